@@ -1,0 +1,1 @@
+"""Orders, replies, events and symbol rules. No I/O."""

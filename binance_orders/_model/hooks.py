@@ -1,0 +1,89 @@
+"""Callbacks through which an application watches the client."""
+
+from __future__ import annotations
+
+import inspect
+import logging
+from collections.abc import Callable
+from typing import TypeVar
+
+import msgspec
+
+from binance_orders._model.replies import OrderInfo
+from binance_orders.errors import ConfigurationError, OrderError, OutcomeUnknown
+
+E = TypeVar("E")
+log = logging.getLogger("binance_orders")
+
+
+class Sent(msgspec.Struct, frozen=True):
+    """A request is being handed to its transport, `queue_time` seconds after it was asked for."""
+
+    method: str
+    path: str
+    client_order_ids: tuple[str, ...]
+    queue_time: float
+
+
+class Answered(msgspec.Struct, frozen=True):
+    """A request has ended. `status` is 0 if no reply came; `code` is Binance's error code, or 0."""
+
+    method: str
+    path: str
+    client_order_ids: tuple[str, ...]
+    transport: str
+    status: int
+    code: int
+    queue_time: float
+    wire_time: float
+
+
+class Throttled(msgspec.Struct, frozen=True):
+    """The governor is holding a request back. `queued` is the length of its queue."""
+
+    method: str
+    path: str
+    queued: int
+
+
+class Paused(msgspec.Struct, frozen=True):
+    """The exchange asked for silence: from orders alone, or from everything."""
+
+    seconds: float
+    orders_only: bool
+    reason: str
+
+
+class Hooks(msgspec.Struct, frozen=True, kw_only=True):
+    """Plain functions, called on the event loop. One that raises is logged and changes nothing.
+
+    `unknown` gets each `OutcomeUnknown` as it is declared. `orphaned` gets the result of each write
+    whose caller was cancelled before it could be told.
+    """
+
+    sent: Callable[[Sent], object] | None = None
+    answered: Callable[[Answered], object] | None = None
+    throttled: Callable[[Throttled], object] | None = None
+    paused: Callable[[Paused], object] | None = None
+    unknown: Callable[[OutcomeUnknown], object] | None = None
+    orphaned: Callable[[OrderInfo | OrderError], object] | None = None
+
+    def __post_init__(self) -> None:
+        for name in self.__struct_fields__:
+            check_callback(f"the {name} hook", getattr(self, name))
+
+
+def check_callback(name: str, callback: object) -> None:
+    """Refuse a callback that could never run."""
+    if callback is not None and (not callable(callback) or inspect.iscoroutinefunction(callback)):
+        raise ConfigurationError(f"{name} must be a plain function, not a coroutine function or a value")
+
+
+def fire(hook: Callable[[E], object] | None, event: E) -> None:
+    """Call an application's callback, shielding the caller from it."""
+    if hook is None:
+        return
+    try:
+        hook(event)
+    except Exception:
+        log.exception("a callback raised; the client carries on")

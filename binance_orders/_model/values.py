@@ -1,0 +1,158 @@
+"""Turns what callers pass into exact values, or says why it cannot."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Collection
+from datetime import datetime
+from decimal import Context, Decimal
+from typing import SupportsFloat, TypeAlias
+
+from binance_orders.errors import ConfigurationError, InvalidOrder
+
+Number: TypeAlias = str | int | float | Decimal | SupportsFloat
+
+# Arithmetic never uses the thread's decimal context, which the application may have narrowed.
+EXACT = Context(prec=100)
+
+_DIGITS = 20
+_is_plain = re.compile(rf"[0-9]{{1,{_DIGITS}}}(?:\.[0-9]{{1,{_DIGITS}}})?").fullmatch
+_is_numeral = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE]([+-]?[0-9]+))?").fullmatch
+_is_usual_symbol = re.compile(r"[A-Z0-9_]{1,64}").fullmatch
+_is_symbol = re.compile(r"\w{1,64}").fullmatch
+_is_client_id = re.compile(r"[.A-Z:/a-z0-9_-]{1,36}").fullmatch
+
+
+def shown(value: object) -> str:
+    """A repr short enough for an error message."""
+    if isinstance(value, int) and value.bit_length() > 200:
+        return "a huge integer"
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def positive(field: str, value: object) -> Decimal:
+    """A positive decimal. A float means its shortest spelling, so 0.35 is 0.35."""
+    text = value if type(value) is str else _spelling(field, value)
+    if _is_plain(text) and (number := Decimal(text)):
+        return number
+    return _unusual(field, text.strip())
+
+
+def _spelling(field: str, value: object) -> str:
+    if isinstance(value, float):
+        return float.__repr__(value)
+    if isinstance(value, Decimal | str):
+        return str(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InvalidOrder(field, f"expected a number, got {type(value).__name__} {shown(value)}")
+    if isinstance(value, int):
+        return int.__repr__(value) if value.bit_length() < 200 else "1e999"
+    return str(value)  # numpy's other scalars print their own shortest spelling
+
+
+def _unusual(field: str, text: str) -> Decimal:
+    match = _is_numeral(text)
+    if match is None:
+        if "," in text:
+            cause = "has a comma; write a decimal point and no thousands separator"
+        elif text.lstrip("+-").lower() in ("nan", "snan", "inf", "infinity"):
+            cause = "is not a finite number"
+        else:
+            cause = "is not a number"
+        raise InvalidOrder(field, f"{shown(text)} {cause}")
+    if len(text) <= EXACT.prec and abs(int(match[1] or 0)) <= EXACT.prec:
+        number = Decimal(text)
+        if number <= 0:
+            raise InvalidOrder(field, f"must be positive, got {text}")
+        if _is_plain(written := plain(number)):
+            return Decimal(written)
+    raise InvalidOrder(
+        field, f"{shown(text)} is out of range: at most {_DIGITS} digits either side of the point"
+    )
+
+
+def plain(number: Decimal) -> str:
+    """No exponent, and no trailing zeros: the exchange may count those as surplus precision."""
+    text = format(number, "f")
+    return text.rstrip("0").rstrip(".") if text[-1] == "0" and "." in text else text
+
+
+def whole(field: str, value: object, *, least: int = 1) -> int:
+    """An integer such as an id, given as one or as its digits."""
+    if isinstance(value, str) and re.fullmatch(r"[0-9]{1,19}", value.strip()):
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) < 2**63:
+        raise InvalidOrder(field, f"expected a whole number of at least {least}, got {shown(value)}")
+    return int(value)
+
+
+def epoch_ms(field: str, value: object) -> int:
+    """Milliseconds since the epoch, given as such or as an aware datetime."""
+    if not isinstance(value, datetime):
+        return whole(field, value, least=0)
+    if value.utcoffset() is None:
+        raise InvalidOrder(field, "a datetime needs a time zone")
+    return round(value.timestamp() * 1000)
+
+
+def choice(field: str, value: object, allowed: Collection[str]) -> str:
+    """One of `allowed`, whatever its letter case and padding."""
+    if type(value) is str and value in allowed:
+        return value
+    if isinstance(value, str) and (word := value.strip().upper()) in allowed:
+        return word
+    raise InvalidOrder(field, f"expected one of {', '.join(allowed)}, got {shown(value)}")
+
+
+def flag(field: str, value: object) -> bool:
+    """A boolean, numpy's included, or the word for one."""
+    if isinstance(value, str) or type(value).__name__ in ("bool", "bool_"):
+        word = str(value).strip().lower()
+        if word in ("true", "false"):
+            return word == "true"
+    raise InvalidOrder(field, f"expected true or false, got {shown(value)}")
+
+
+def symbol(value: object) -> str:
+    """A symbol in upper case. Symbols need not be ASCII."""
+    if type(value) is str and _is_usual_symbol(value):
+        return value
+    if isinstance(value, str) and _is_symbol(name := value.strip().upper()):
+        return name
+    raise InvalidOrder(
+        "symbol", f"expected Binance's name, such as BTCUSDT or BTCUSD_PERP, got {shown(value)}"
+    )
+
+
+def client_id(value: object) -> str:
+    """A client order id, which is never altered."""
+    if isinstance(value, str) and _is_client_id(value):
+        return str.__str__(value)
+    raise InvalidOrder("client_order_id", f"expected 1 to 36 of A-Z a-z 0-9 . : / _ -, got {shown(value)}")
+
+
+def order_ids(order_id: object, client_order_id: object) -> tuple[int | None, str | None]:
+    """The one id by which a call names an existing order."""
+    if (order_id is None) == (client_order_id is None):
+        raise InvalidOrder("order_id", "give either order_id or client_order_id")
+    return (None, client_id(client_order_id)) if order_id is None else (whole("order_id", order_id), None)
+
+
+def seconds(name: str, value: object, *, least: float = 0.0, most: float = 86_400.0) -> float:
+    """A duration given as an option."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) <= most:
+        raise ConfigurationError(f"{name} must be from {least:g} to {most:g} seconds, got {shown(value)}")
+    return float(value)
+
+
+def max_wait(value: object) -> float:
+    """How long a call may wait unsent; infinity is allowed."""
+    if type(value) is float and value >= 0:
+        return value
+    try:
+        return seconds("it", value, most=math.inf)
+    except ConfigurationError:
+        raise InvalidOrder("max_wait", f"expected zero or more seconds, got {shown(value)}") from None

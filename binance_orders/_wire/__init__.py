@@ -1,0 +1,1 @@
+"""The endpoint table, encoding, signing and reply classification. No I/O."""

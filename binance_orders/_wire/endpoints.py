@@ -1,0 +1,130 @@
+"""Every call the SDK makes, and what it costs. No other module knows a path or a cost."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import msgspec
+
+Market = Literal["usdm", "coinm"]
+
+# The three counters, as indexes into any per-counter sequence.
+TEN, MINUTE, WEIGHT = range(3)
+BATCH_SIZE = 5
+CANCEL_BATCH_SIZE = 10
+
+
+class Cost(msgspec.Struct, frozen=True, cache_hash=True):
+    """Per counter, what a request is documented to cost and the most it might cost."""
+
+    documented: tuple[int, int, int]
+    worst: tuple[int, int, int]
+
+
+def _weight(weight: int) -> Cost:
+    return Cost((0, 0, weight), (0, 0, weight))
+
+
+_ORDER = Cost((1, 1, 0), (1, 1, 0))
+# Published as a flat 5/1/5. Nobody has confirmed that the minute counter moves by only 1.
+_BATCH = Cost((5, 1, 5), (5, 5, 5))
+
+
+class Endpoint(msgspec.Struct, frozen=True, eq=False):
+    """One call. `socket_method` is its name on the WebSocket API, if it has one there."""
+
+    method: str
+    path: str
+    cost: Cost
+    signed: bool = True
+    socket_method: str | None = None
+
+
+class Addresses(msgspec.Struct, frozen=True):
+    """Where one market is served. The listen key is appended to `stream`."""
+
+    rest: str
+    socket: str
+    stream: str
+
+
+_HOSTS = {
+    ("usdm", "live"): ("fapi.binance.com", "ws-fapi.binance.com", "fstream.binance.com"),
+    ("coinm", "live"): ("dapi.binance.com", "ws-dapi.binance.com", "dstream.binance.com"),
+    ("usdm", "demo"): ("demo-fapi.binance.com", "testnet.binancefuture.com", "demo-fstream.binance.com"),
+    ("coinm", "demo"): ("demo-dapi.binance.com", "testnet.binancefuture.com", "demo-dstream.binance.com"),
+}
+_SOCKET_PATHS = {"usdm": ("/ws-fapi/v1", "/private/ws/"), "coinm": ("/ws-dapi/v1", "/ws/")}
+
+
+def addresses(market: str, environment: str) -> Addresses:
+    """Binance's own addresses."""
+    rest, socket, stream = _HOSTS[market, environment]
+    socket_path, stream_path = _SOCKET_PATHS[market]
+    return Addresses(f"https://{rest}", f"wss://{socket}{socket_path}", f"wss://{stream}{stream_path}")
+
+
+def addresses_at(market: str, base_url: str) -> Addresses:
+    """Binance's paths on one other host."""
+    sockets = "ws" + base_url.removeprefix("http")
+    socket_path, stream_path = _SOCKET_PATHS[market]
+    return Addresses(base_url, sockets + socket_path, sockets + stream_path)
+
+
+class Endpoints:
+    """The table for one market, from Binance's endpoint pages and official SDKs."""
+
+    def __init__(self, market: str) -> None:
+        usdm = market == "usdm"
+        v1 = "/fapi/v1" if usdm else "/dapi/v1"
+        account = "/fapi/v3" if usdm else "/dapi/v1"
+        one, five, forty = _weight(1), _weight(5), _weight(40)
+
+        self.time = Endpoint("GET", f"{v1}/time", one, signed=False)
+        self.exchange_info = Endpoint("GET", f"{v1}/exchangeInfo", one, signed=False)
+        self.book_ticker = Endpoint("GET", f"{v1}/ticker/bookTicker", _weight(2), signed=False)
+        self.order_limits = Endpoint("GET", f"{v1}/rateLimit/order", one) if usdm else None
+
+        self.place = Endpoint("POST", f"{v1}/order", _ORDER, socket_method="order.place")
+        self.place_batch = Endpoint("POST", f"{v1}/batchOrders", _BATCH)
+        self.test = Endpoint("POST", f"{v1}/order/test", _ORDER) if usdm else None
+        modify_cost = _ORDER if usdm else Cost((1, 1, 1), (1, 1, 1))
+        self.modify = Endpoint("PUT", f"{v1}/order", modify_cost, socket_method="order.modify")
+        self.modify_batch = Endpoint("PUT", f"{v1}/batchOrders", _BATCH)
+        self.cancel = Endpoint("DELETE", f"{v1}/order", one, socket_method="order.cancel")
+        self.cancel_batch = Endpoint("DELETE", f"{v1}/batchOrders", one)
+        self.cancel_all = Endpoint("DELETE", f"{v1}/allOpenOrders", one)
+        self.countdown = Endpoint("POST", f"{v1}/countdownCancelAll", _weight(10))
+        self.get = Endpoint("GET", f"{v1}/order", one, socket_method="order.status")
+        self.open = Endpoint("GET", f"{v1}/openOrders", one)
+        self.open_everywhere = Endpoint("GET", f"{v1}/openOrders", forty)
+        self.history = Endpoint("GET", f"{v1}/allOrders", five)
+        self.trades = Endpoint("GET", f"{v1}/userTrades", five)
+        self.history_page = 1000 if usdm else 100
+        self.trades_page = 1000
+
+        place_algo, cancel_algo = ("algoOrder.place", "algoOrder.cancel") if usdm else (None, None)
+        self.place_algo = Endpoint("POST", f"{v1}/algoOrder", _ORDER, socket_method=place_algo)
+        self.cancel_algo = Endpoint("DELETE", f"{v1}/algoOrder", one, socket_method=cancel_algo)
+        self.cancel_all_algo = Endpoint("DELETE", f"{v1}/algoOpenOrders", one)
+        self.get_algo = Endpoint("GET", f"{v1}/algoOrder", one)
+        self.open_algo = Endpoint("GET", f"{v1}/openAlgoOrders", one)
+        self.open_algo_everywhere = Endpoint("GET", f"{v1}/openAlgoOrders", forty)
+        self.algo_history = Endpoint("GET", f"{v1}/allAlgoOrders", five)
+
+        self.positions = Endpoint("GET", f"{account}/positionRisk", five if usdm else one)
+        self.balances = Endpoint("GET", f"{account}/balance", five if usdm else one)
+        self.set_position_mode = Endpoint("POST", f"{v1}/positionSide/dual", one)
+        self.position_mode = (
+            Endpoint("GET", f"{v1}/accountConfig", five)
+            if usdm
+            else Endpoint("GET", f"{v1}/positionSide/dual", _weight(30))
+        )
+        self.set_leverage = Endpoint("POST", f"{v1}/leverage", one)
+        self.set_margin_type = Endpoint("POST", f"{v1}/marginType", one)
+
+        self.start_stream = Endpoint("POST", f"{v1}/listenKey", one, signed=False)
+        self.renew_stream = Endpoint("PUT", f"{v1}/listenKey", one, signed=False)
+        self.open_stream = Endpoint("GET", _SOCKET_PATHS[market][1], _weight(0), signed=False)
+        self.open_socket = Endpoint("GET", _SOCKET_PATHS[market][0], five, signed=False)
+        self.logon = Endpoint("GET", "session.logon", _weight(2), socket_method="session.logon")
