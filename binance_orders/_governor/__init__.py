@@ -1,0 +1,1 @@
+"""The rate-limit governor: bucket arithmetic, its queue and the shared store."""

@@ -1,0 +1,235 @@
+"""Fixed-window token buckets. Synchronous; time is a parameter. The theory is in docs/governor.md."""
+
+from __future__ import annotations
+
+from binance_orders._model.limits import Usage
+
+# Lanes, in order of priority. A lane cannot touch the reserve of those before it.
+VITAL, EXIT, ENTRY = range(3)
+
+RESERVE_DIVISOR = 60  # exits keep a sixtieth of each limit to themselves
+LOST_FLIGHT_TIME = 1.0  # how long after it was given up a request might still arrive
+PROBE_INTERVAL = 1.0
+BLIND_ORDERS = 10
+PHASE_RESOLUTION = 0.2
+MAX_FOREIGN_SHARE = 0.6
+
+
+class Bucket:
+    """One limit. It refills whole when its window turns on the exchange's clock.
+
+    `count` bounds the exchange's counter from above, leaving out what is `flying`. `own` is our part of it.
+    """
+
+    fresh = False
+
+    def __init__(self, limit: int, length: float) -> None:
+        self.length = length
+        self.count = self.own = self.flying = 0
+        self.carry = 0  # spent so near the turn that it may count in the next window too
+        self.began = self.turn_at = 0.0
+        self.offset = self.guard = 0.0
+        self.aligned = False
+        self.queued = [0, 0, 0]  # per lane, the cost of what waits
+        self.resize(limit, 1.0, 1.0)
+
+    def resize(self, limit: int, entry_share: float, exit_share: float) -> None:
+        """Set the exchange's limit, and how much of it our entries and our exits may spend."""
+        self.limit = limit
+        entries, exits = max(1, int(limit * entry_share)), max(1, int(limit * exit_share))
+        self.ceiling = (limit, limit, limit - _reserve(limit))
+        self.allowance = (exits, exits, entries - _reserve(entries))
+
+    def align(self, now: float, offset: float, guard: float) -> None:
+        """Follow a clock that reads `now + offset`, give or take `guard`."""
+        shift = (guard - offset) - (self.guard - self.offset)
+        self.offset, self.guard = offset, guard
+        if not self.aligned:
+            self.began = now
+        if self.aligned and abs(shift) < 1:
+            self.turn_at += shift
+        else:
+            self.snap(now)
+        self.aligned = True
+
+    def snap(self, now: float) -> None:
+        """Expect the next turn on the clock: a guard's width late, so that it has surely happened."""
+        self.turn_at = now + self.length - (now + self.offset - self.guard) % self.length
+
+    def roll(self, now: float) -> int:
+        """Turn the window, which must be due. Returns how many windows have ended."""
+        windows = int((now - self.turn_at) // self.length) + 1
+        self.began = min(now, self.turn_at + (windows - 1) * self.length)
+        self.turn_at += windows * self.length
+        self.count = self.own = self.carry if windows == 1 else 0
+        self.carry = 0
+        return windows
+
+    def free(self, lane: int) -> int:
+        """What `lane` could spend if nothing were in flight."""
+        total, ours = self.ceiling[lane] - self.count, self.allowance[lane] - self.own
+        return total if total < ours else ours
+
+    def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
+        """Whether a request may leave now."""
+        return worst + self.flying <= self.free(lane)
+
+    def charge(self, now: float, worst: int) -> None:
+        """A request leaves."""
+        self.flying += worst
+
+    def refund(self, worst: int) -> None:
+        """A request did not leave after all."""
+        self.flying -= worst
+
+    def settle(
+        self, now: float, left_at: float, documented: int, worst: int, reading: int, status: int
+    ) -> None:
+        """A request has ended. A negative `reading` is none; `status` is 0 if no reply came."""
+        self.flying -= worst
+        if now + 2 * self.guard + (0 if status else LOST_FLIGHT_TIME) >= self.turn_at:
+            self.carry += worst
+        self.own += documented
+        if reading < 0 or left_at < self.began:  # a late reply's reading may be the last window's
+            self.count += worst
+        elif reading > self.count:
+            self.count = reading
+        if self.own > self.count:
+            self.count = self.own
+
+    def retry_at(self, now: float) -> float:
+        """When time alone could next change a refusal."""
+        return self.turn_at
+
+    def usage(self, now: float) -> Usage:
+        """The bucket as callers see it."""
+        remaining = max(0, self.free(EXIT) - self.flying)
+        reserve = min(self.limit - self.ceiling[ENTRY], self.allowance[EXIT] - self.allowance[ENTRY])
+        return Usage(self.limit, self.count, self.flying, remaining, reserve, self.turn_at - now)
+
+
+def _reserve(limit: int) -> int:
+    return max(1, limit // RESERVE_DIVISOR) if limit >= 10 else 0
+
+
+class WeightBucket(Bucket):
+    """The weight limit, which also sets aside what dead-man switches need until the window turns."""
+
+    vital_rate = 0.0  # weight per second
+    vital_burst = 0
+
+    def set_aside(self, now: float) -> float:
+        """The weight that only the vital lane may still spend in this window."""
+        return self.vital_burst + self.vital_rate * (self.turn_at - now) if self.vital_burst else 0.0
+
+    def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
+        return worst + self.flying + (self.set_aside(now) if lane != VITAL else 0) <= self.free(lane)
+
+
+class LearningBucket(Bucket):
+    """The 10-second limit, whose alignment Binance does not document.
+
+    It trusts a refill only once a header shows it, finds the real turn if that is not on the clock, and
+    leaves room for another program that spends steadily.
+    """
+
+    def __init__(self, limit: int, length: float) -> None:
+        super().__init__(limit, length)
+        self.fresh = True  # no order has been answered yet
+        self.confirmed = False
+        self.probe_at = 0.0
+        self.slack = 0.0  # the real turn may be up to this much earlier than `turn_at`
+        self.foreign = 0.0  # orders per second from other programs
+        self.seen = self.baseline = 0  # the highest reading, and the others' part of the first one
+        self.opened = self.seen_at = self.read_at = 0.0  # when the first, highest and last readings came
+        self.prior = self.prior_own = self.prior_seen = 0
+        self.prior_began = self.prior_opened = 0.0
+
+    def roll(self, now: float) -> int:
+        watched = self.read_at - self.opened
+        others = self.seen - self.own - self.flying - self.baseline
+        rate = others / watched if self.confirmed and others > 0 and watched > 0 else 0.0
+        before = self.count, self.own, self.seen, self.began, self.opened
+        windows = super().roll(now)
+        self.prior, self.prior_own, self.prior_seen, self.prior_began, self.prior_opened = (
+            before if windows == 1 else (0, 0, 0, 0.0, 0.0)
+        )
+        self.foreign = min(rate, MAX_FOREIGN_SHARE * self.limit / self.length) if windows == 1 else 0.0
+        self.confirmed = False
+        self.seen = 0
+        self.probe_at = 0.0
+        self.read_at = self.began
+        return windows
+
+    def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
+        needed = worst + self.flying
+        if needed > self.free(lane):
+            return False
+        if self.confirmed and not self.foreign:
+            return True
+        room = self.ceiling[lane] - self.count
+        expected = self.foreign if lane == ENTRY else 0.0
+        if self.fresh:
+            # A burst that cannot all go blind sends a single order, and so risks a single 429.
+            burst = max(worst, self.queued[lane]) + self.flying + self.count
+            if burst <= BLIND_ORDERS + self.ceiling[lane] - self.ceiling[ENTRY]:
+                return True
+        else:
+            unproven = 0 if self.confirmed else self.prior
+            forecast = (expected + 1 / PROBE_INTERVAL) * (self.turn_at - self.read_at) if expected else 0.0
+            if needed + unproven + forecast <= room:
+                return True
+        return may_probe and now >= self.probe_at and needed + expected * (now - self.read_at) <= room
+
+    def charge(self, now: float, worst: int) -> None:
+        self.flying += worst
+        self.probe_at = now + PROBE_INTERVAL
+
+    def refund(self, worst: int) -> None:
+        self.flying -= worst
+        if not self.flying:  # it may have been the probe
+            self.probe_at = 0.0
+
+    def settle(
+        self, now: float, left_at: float, documented: int, worst: int, reading: int, status: int
+    ) -> None:
+        Bucket.settle(self, now, left_at, documented, worst, reading, status)
+        if left_at < self.began:
+            return
+        if not self.confirmed:
+            if reading < 0 and status != 200:
+                self.probe_at = now  # that probe showed nothing; the next need not wait
+                return
+            self._confirm(now, reading)
+        if reading < 0:
+            return
+        if reading > self.seen:
+            self.seen, self.seen_at = reading, now
+        elif left_at > self.seen_at:  # the count fell, so the real window has turned
+            self.seen, self.seen_at, self.opened = reading, now, now
+        self.read_at = now
+        if self.slack and self.count >= self.limit:  # no token is left for an early probe
+            self.turn_at = max(self.turn_at, self.opened + self.length)
+
+    def _confirm(self, now: float, reading: int) -> None:
+        self.fresh, self.confirmed = False, True
+        self.opened = now
+        still_counting = reading > self.prior_seen >= self.limit // 2
+        if still_counting and now < self.prior_opened + self.length:
+            # No refill. The window was open at its first reading, so it ends within a length of that.
+            self.began, self.opened = self.prior_began, self.prior_opened
+            self.own += self.prior_own
+            self.turn_at = self.opened + self.length
+            self.slack = self.turn_at - now
+        elif still_counting and self.slack:  # it must have turned: others spent this, and misled us before
+            self.slack = 0.0
+            self.snap(now)
+        elif self.slack > PHASE_RESOLUTION and 0 <= reading <= self.prior_seen:
+            self.slack /= 2  # bisect towards the real turn
+            self.turn_at -= self.slack
+        self.baseline = max(0, reading - self.own)
+
+    def retry_at(self, now: float) -> float:
+        if now < self.probe_at < self.turn_at and (self.foreign or not self.confirmed):
+            return self.probe_at
+        return self.turn_at

@@ -1,0 +1,88 @@
+"""The public face of the governor: its settings, and the ledgers it keeps."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+import time
+
+import msgspec
+
+from binance_orders._governor.bucket import Bucket, LearningBucket, WeightBucket
+from binance_orders._governor.ledger import Ledger, Pause
+from binance_orders._governor.queue import Queue
+from binance_orders._governor.seat import Seat
+from binance_orders._model.limits import Limits
+from binance_orders.errors import ConfigurationError
+
+# Binance's standard limits. They hold until the exchange states its own, and COIN-M never states the first.
+_STANDARD = (300, 1200, 2400)
+
+
+class Governor:
+    """The rate budget of one IP address, and of each account that trades from it.
+
+    Pass one to every client in a process: they then share weight, and order counts per account.
+
+    `limits` overrides what the exchange reports. `share` caps this governor's own spending at that
+    fraction of each limit. `max_queue` caps the waiting entries, and separately the waiting exits.
+    """
+
+    def __init__(self, *, limits: Limits | None = None, share: float = 1.0, max_queue: int = 20_000) -> None:
+        if limits is not None and not isinstance(limits, Limits):
+            raise ConfigurationError(f"limits must be a Limits, got {type(limits).__name__}")
+        if type(max_queue) is not int or max_queue < 1:
+            raise ConfigurationError(f"max_queue must be a positive whole number, got {max_queue!r}")
+        self._overrides = msgspec.structs.astuple(limits or Limits())
+        self._share = checked_share("share", share)
+        self._queue = Queue(max_queue)
+        self._weight = WeightBucket(_STANDARD[2], 60.0)
+        self._silence = Pause()
+        self._ledgers: dict[str, Ledger] = {}
+        self._loop: asyncio.AbstractEventLoop | None = None
+
+    def __repr__(self) -> str:
+        weight = self._weight
+        return (
+            f"<Governor weight={weight.count + weight.flying}/{weight.limit} "
+            f"accounts={len(self._ledgers)} queued={self._queue.size}>"
+        )
+
+    def _seat(self, account: str) -> Seat:
+        return Seat(self._queue, self._ledger(account, LearningBucket))
+
+    def _ledger(self, account: str, ten: type[Bucket]) -> Ledger:
+        loop = asyncio.get_running_loop()
+        if self._loop is not None and self._loop is not loop:
+            if not self._loop.is_closed():
+                raise ConfigurationError(
+                    "a Governor serves one event loop; use Governor.shared across threads"
+                )
+            self._queue.reset()
+        self._loop = loop
+        key = hashlib.sha256(account.encode(errors="replace")).hexdigest()[:32]
+        if key not in self._ledgers:
+            ledger = Ledger(
+                key, ten(_STANDARD[0], 10.0), Bucket(_STANDARD[1], 60.0), self._weight, self._silence
+            )
+            now = loop.time()
+            for bucket in ledger.buckets:
+                if not bucket.aligned:  # the host's clock stands in until the exchange's is known
+                    bucket.align(now, time.time() - now, 0.0)
+            self._ledgers[key] = ledger
+            self._adopt(ledger, Limits())
+        return self._ledgers[key]
+
+    def _adopt(self, ledger: Ledger, limits: Limits) -> None:
+        """Take the limits that the exchange has stated, unless they are overridden."""
+        stated = msgspec.structs.astuple(limits)
+        for bucket, override, limit in zip(ledger.buckets, self._overrides, stated, strict=True):
+            bucket.resize(override or limit or bucket.limit, self._share, self._share)
+        self._queue.wake()
+
+
+def checked_share(name: str, share: float) -> float:
+    """`share`, if it is a fraction of a budget."""
+    if isinstance(share, bool) or not isinstance(share, int | float) or not 0 < share <= 1:
+        raise ConfigurationError(f"{name} must be above 0 and at most 1, got {share!r}")
+    return share

@@ -1,0 +1,120 @@
+"""One account's view of the three buckets: all-or-nothing charging, pauses and forecasts. Synchronous."""
+
+from __future__ import annotations
+
+import math
+
+import msgspec
+
+from binance_orders._governor.bucket import ENTRY, Bucket
+from binance_orders._wire.endpoints import BATCH_SIZE, MINUTE, TEN, WEIGHT, Cost
+
+Readings = tuple[int, int, int]
+NO_READINGS: Readings = (-1, -1, -1)
+
+
+class Ticket(msgspec.Struct, gc=False):
+    """Leave to send one request. `receipt` is the shared store's record of it."""
+
+    cost: Cost
+    at: float
+    receipt: tuple[str, float] | None = None
+
+
+class Pause:
+    """A time before which nothing of some kind may be sent."""
+
+    def __init__(self) -> None:
+        self.until = 0.0
+        self.reason = ""
+
+    def extend(self, until: float, reason: str) -> None:
+        """Pause until then, unless already paused for longer."""
+        if until > self.until:
+            self.until, self.reason = until, reason
+
+
+class Ledger:
+    """The account's order buckets and pause, with the weight bucket and pause of its IP address."""
+
+    def __init__(self, key: str, ten: Bucket, minute: Bucket, weight: Bucket, silence: Pause) -> None:
+        self.key = key
+        self.buckets = (ten, minute, weight)
+        self.silence = silence
+        self.order_pause = Pause()
+        self.personal_limits = False  # whether the exchange has stated this account's own
+
+    def turn(self, now: float) -> None:
+        """Roll the windows that are due. The other methods expect this to have been done."""
+        for bucket in self.buckets:
+            if now >= bucket.turn_at:
+                bucket.roll(now)
+
+    def pause_for(self, cost: Cost) -> Pause:
+        """The longest pause that applies to a request."""
+        orders = cost.worst[TEN] and self.order_pause.until > self.silence.until
+        return self.order_pause if orders else self.silence
+
+    def lacking(self, now: float, cost: Cost, lane: int, may_probe: bool) -> list[Bucket]:
+        """The buckets that refuse a request now."""
+        return [
+            bucket
+            for bucket, worst in zip(self.buckets, cost.worst, strict=True)
+            if worst and not bucket.admits(now, worst, lane, may_probe)
+        ]
+
+    def charge(self, now: float, cost: Cost) -> Ticket:
+        """Take a request's worst-case cost from every bucket."""
+        for bucket, worst in zip(self.buckets, cost.worst, strict=True):
+            if worst:
+                bucket.charge(now, worst)
+        return Ticket(cost, now)
+
+    def refund(self, ticket: Ticket) -> None:
+        """Return the tokens of a request that never left."""
+        for bucket, worst in zip(self.buckets, ticket.cost.worst, strict=True):
+            if worst:
+                bucket.refund(worst)
+
+    def settle(self, now: float, ticket: Ticket, readings: Readings, status: int) -> None:
+        """Account for a request that left, and adopt what its reply reported."""
+        cost = ticket.cost
+        for bucket, documented, worst, reading in zip(
+            self.buckets, cost.documented, cost.worst, readings, strict=True
+        ):
+            if now >= bucket.turn_at:
+                bucket.roll(now)
+            if worst or (reading > 0 and bucket is self.buckets[WEIGHT]):
+                bucket.settle(now, ticket.at, documented, worst, reading, status)
+
+    def earliest(self, now: float, cost: Cost, lane: int, *, queued: bool) -> float:
+        """A time before which the request cannot leave; from the back of the queue if `queued`."""
+        when = max(now, self.pause_for(cost).until)
+        for index, bucket in enumerate(self.buckets):
+            worst, per_window = cost.worst[index], bucket.allowance[lane]
+            if worst > per_window:
+                return math.inf
+            needed = worst
+            if index != MINUTE:  # there, batches may cost less than is held for them
+                needed += bucket.flying + (sum(bucket.queued[: lane + 1]) if queued else 0)
+            short = min(needed - bucket.free(lane), needed)
+            if worst and short > 0:
+                when = max(when, bucket.turn_at + (short - 1) // per_window * bucket.length)
+        return when
+
+    def pressed(self) -> bool:
+        """Whether singles at this pace would run the minute dry, so that batches are worth forming."""
+        ten, minute, _ = self.buckets
+        budget = minute.allowance[ENTRY]
+        # Half of what singles could sustain in each of the minute's six windows.
+        return 12 * (ten.count + ten.flying + ten.queued[ENTRY]) > budget or 2 * minute.free(ENTRY) < budget
+
+    def needs_queue(self, cost: Cost, packable: bool) -> bool:
+        """Whether an order should first meet the others made in this turn of the event loop."""
+        return bool(cost.worst[TEN]) and (self.buckets[TEN].fresh or (packable and self.pressed()))
+
+    def spares_weight(self) -> bool:
+        """Whether weight is plentiful enough, or the minute's orders scarce enough, to pay for a batch."""
+        _, minute, weight = self.buckets
+        left = (weight.free(ENTRY) - weight.flying - BATCH_SIZE) / weight.allowance[ENTRY]
+        return left > 0.2 or left > minute.free(ENTRY) / minute.allowance[ENTRY]
