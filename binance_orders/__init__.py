@@ -1,0 +1,100 @@
+"""Binance futures orders for asyncio: the whole rate budget, no order lost or doubled, little overhead.
+
+What this module, `binance_orders.errors` and `binance_orders.sim` export is public. Names that begin
+with an underscore are not.
+"""
+
+import logging as _logging
+
+from binance_orders._client import Client
+from binance_orders._execution.deadman import DeadManSwitch
+from binance_orders._governor.governor import Governor
+from binance_orders._model.hooks import Answered, Hooks, Paused, Sent, Throttled
+from binance_orders._model.limits import Budget, Limits, Usage
+from binance_orders._model.modification import Modification
+from binance_orders._model.order import Order
+from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
+from binance_orders._model.rules import SymbolRules
+from binance_orders._wire.credentials import Credentials
+from binance_orders.errors import (
+    AuthenticationFailed,
+    Banned,
+    BinanceOrdersError,
+    BudgetTimeout,
+    ClientClosed,
+    ConfigurationError,
+    ConnectionFailed,
+    DuplicateClientOrderId,
+    FilterRejected,
+    InsufficientMargin,
+    InvalidOrder,
+    NoReply,
+    NotOpen,
+    NotSent,
+    OrderError,
+    OrderNotFound,
+    OutcomeUnknown,
+    Overloaded,
+    PostOnlyRejected,
+    QueueFull,
+    RateLimited,
+    ReduceOnlyRejected,
+    RegionBlocked,
+    Rejected,
+    TradingRestricted,
+    Withdrawn,
+    WouldTrigger,
+)
+
+__all__ = [
+    "Answered",
+    "AuthenticationFailed",
+    "Balance",
+    "Banned",
+    "BinanceOrdersError",
+    "BookTicker",
+    "Budget",
+    "BudgetTimeout",
+    "Client",
+    "ClientClosed",
+    "ConfigurationError",
+    "ConnectionFailed",
+    "Credentials",
+    "DeadManSwitch",
+    "DuplicateClientOrderId",
+    "FilterRejected",
+    "Governor",
+    "Hooks",
+    "InsufficientMargin",
+    "InvalidOrder",
+    "Leverage",
+    "Limits",
+    "Modification",
+    "NoReply",
+    "NotOpen",
+    "NotSent",
+    "Order",
+    "OrderError",
+    "OrderInfo",
+    "OrderNotFound",
+    "OutcomeUnknown",
+    "Overloaded",
+    "Paused",
+    "Position",
+    "PostOnlyRejected",
+    "QueueFull",
+    "RateLimited",
+    "ReduceOnlyRejected",
+    "RegionBlocked",
+    "Rejected",
+    "Sent",
+    "SymbolRules",
+    "Throttled",
+    "Trade",
+    "TradingRestricted",
+    "Usage",
+    "Withdrawn",
+    "WouldTrigger",
+]
+
+_logging.getLogger("binance_orders").addHandler(_logging.NullHandler())

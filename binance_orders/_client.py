@@ -1,0 +1,387 @@
+"""The calls that users make. Each checks its arguments and hands over to `_execution`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from datetime import datetime
+from types import TracebackType
+from typing import Literal, Self
+
+from binance_orders._execution import settings
+from binance_orders._execution.cancelling import Target
+from binance_orders._execution.deadman import DeadManSwitch
+from binance_orders._execution.placing import expected, listed
+from binance_orders._execution.session import Session
+from binance_orders._execution.settings import DEFAULT_MAX_WAIT, Settings, option
+from binance_orders._governor.governor import Governor
+from binance_orders._model import values
+from binance_orders._model.hooks import Hooks, check_callback
+from binance_orders._model.limits import Budget
+from binance_orders._model.modification import Modification
+from binance_orders._model.order import Order
+from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
+from binance_orders._model.rules import SymbolRules
+from binance_orders._model.values import Number
+from binance_orders._wire.credentials import Credentials
+from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder, OrderError, OutcomeUnknown
+
+
+class Client:
+    """Trades one futures market for one account. Use it with `async with`. Durations are seconds.
+
+    Give exactly one of `environment` and `base_url`. `account` names whose order limits these are, for
+    keys that share an account; the default is the key itself. `timeout` bounds each request, and
+    `resolve_timeout` the search for an order whose reply was lost. `proxy` is an HTTP proxy for every
+    connection. `conditional_orders="legacy"` sends stops to `order` and `batchOrders`, as Binance took
+    them before the algo book. `auto_batch=False` keeps the SDK from forming batches itself.
+
+    Every call takes `max_wait`: how long it may wait unsent, retries included; 0 means now or never.
+    Where a call takes `conditional`, true or false confines it to the algo book or the ordinary one.
+    """
+
+    def __init__(
+        self,
+        credentials: Credentials,
+        *,
+        market: Literal["usdm", "coinm"] = "usdm",
+        environment: Literal["live", "demo"] | None = None,
+        base_url: str | None = None,
+        transport: Literal["rest", "websocket"] = "rest",
+        governor: Governor | None = None,
+        account: str | None = None,
+        timeout: float = 10.0,
+        resolve_timeout: float = 10.0,
+        recv_window: float = 5.0,
+        proxy: str | None = None,
+        conditional_orders: Literal["algo", "legacy"] = "algo",
+        auto_batch: bool = True,
+        hooks: Hooks | None = None,
+    ) -> None:
+        name = option("market", market, "usdm", "coinm")
+        self._settings = Settings(
+            credentials=credentials,
+            market=name,
+            addresses=settings.addresses(name, environment, base_url),
+            websocket=option("transport", transport, "rest", "websocket") == "websocket",
+            governor=Governor() if governor is None else governor,
+            account=getattr(credentials, "_api_key", "") if account is None else account,
+            timeout=values.seconds("timeout", timeout, least=0.001),
+            resolve_timeout=values.seconds("resolve_timeout", resolve_timeout),
+            recv_window_ms=round(values.seconds("recv_window", recv_window, least=0.001, most=60) * 1000),
+            proxy=settings.proxy(proxy),
+            algo_book=option("conditional_orders", conditional_orders, "algo", "legacy") == "algo",
+            auto_batch=auto_batch,
+            hooks=Hooks() if hooks is None else hooks,
+        )
+        self._session: Session | None = None
+        self._latest: Session | None = None  # outlives `close`, for `orphans` and `budget`
+
+    def __repr__(self) -> str:
+        state = "open" if self._session else "closed"
+        return f"<Client {self._settings.market} {self._settings.addresses.rest} {state}>"
+
+    async def __aenter__(self) -> Self:
+        await self.open()
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        await self.close()
+
+    async def open(self) -> None:
+        """Set the clock, load rules and limits, and warm the connections."""
+        if self._latest is not None and not self._latest.register.closed:
+            raise ConfigurationError("the client is already open")
+        earlier = self._latest
+        session = self._latest = Session(self._settings)
+        if earlier is not None:
+            session.register.inherit(earlier.register)
+        try:
+            await session.open()
+        except BaseException:
+            await session.close(0.0)
+            raise
+        self._session = session
+
+    async def close(self, grace: float = 2.0) -> None:
+        """Close. Queued writes end as `ClientClosed`; those in flight get `grace`, then end as unknown."""
+        grace = values.seconds("grace", grace)
+        session, self._session = self._session, None
+        if session is not None:
+            await session.close(grace)
+
+    @property
+    def _open(self) -> Session:
+        if self._session is None:
+            raise ClientClosed("not sent: the client is not open; use it inside `async with`")
+        return self._session
+
+    # Placing and modifying
+
+    async def place(self, order: Order, *, max_wait: float = DEFAULT_MAX_WAIT) -> OrderInfo:
+        """Place an order and return its acknowledgement, or raise an `OrderError`.
+
+        Under budget pressure, concurrent calls leave as batches, whose members match in no set order.
+        """
+        return await self._open.placing.one(expected("order", order, Order), values.max_wait(max_wait))
+
+    async def place_batch(
+        self, orders: Iterable[Order], *, max_wait: float = DEFAULT_MAX_WAIT
+    ) -> list[OrderInfo | OrderError]:
+        """Place 1 to 5 orders in one request. Returns an acknowledgement or an error for each, in order.
+
+        Raises `InvalidOrder`, with nothing sent, for a wrong count or an order that cannot be batched.
+        """
+        return await self._open.placing.batch(listed("orders", orders, Order), values.max_wait(max_wait))
+
+    async def place_many(
+        self, orders: Iterable[Order], *, max_wait: float = DEFAULT_MAX_WAIT
+    ) -> list[OrderInfo | OrderError]:
+        """Place any number of orders of any type, packed as the budget favours. Returns as `place_batch`."""
+        return await self._open.placing.many(listed("orders", orders, Order), values.max_wait(max_wait))
+
+    async def test_order(self, order: Order, *, max_wait: float = DEFAULT_MAX_WAIT) -> None:
+        """Have the exchange check an order without placing it (USD-M). It spends order budget."""
+        await self._open.placing.test(expected("order", order, Order), values.max_wait(max_wait))
+
+    async def modify(
+        self,
+        symbol: str,
+        side: str,
+        *,
+        quantity: Number,
+        price: Number | None = None,
+        price_match: str | None = None,
+        order_id: int | None = None,
+        client_order_id: str | None = None,
+        modify_id: int | None = None,
+        reduce_only: bool = False,
+        max_wait: float = DEFAULT_MAX_WAIT,
+    ) -> OrderInfo:
+        """Change a resting limit order; see `Modification`. Check `status`: a change can cancel it."""
+        change = Modification(
+            symbol,
+            side,
+            quantity=quantity,
+            price=price,
+            price_match=price_match,
+            order_id=order_id,
+            client_order_id=client_order_id,
+            modify_id=modify_id,
+            reduce_only=reduce_only,
+        )
+        return await self._open.placing.one(change, values.max_wait(max_wait))
+
+    async def modify_many(
+        self, changes: Iterable[Modification], *, max_wait: float = DEFAULT_MAX_WAIT
+    ) -> list[OrderInfo | OrderError]:
+        """Make any number of modifications, packed as the budget favours. Returns as `place_batch`."""
+        return await self._open.placing.many(
+            listed("changes", changes, Modification), values.max_wait(max_wait)
+        )
+
+    # Cancelling
+
+    async def cancel(
+        self,
+        symbol: str,
+        *,
+        order_id: int | None = None,
+        client_order_id: str | None = None,
+        conditional: bool | None = None,
+        max_wait: float = DEFAULT_MAX_WAIT,
+    ) -> OrderInfo:
+        """Cancel an order in either book, or one still queued here. Raises `NotOpen` if there is none.
+
+        If the reply was lost, the order's true state is returned, and that may be `FILLED`.
+        """
+        target = values.order_ids(order_id, client_order_id)
+        result = await self._open.cancelling.one(
+            values.symbol(symbol), target, conditional, values.max_wait(max_wait)
+        )
+        if isinstance(result, OrderError):
+            raise result
+        return result
+
+    async def cancel_many(
+        self,
+        symbol: str,
+        *,
+        order_ids: Iterable[int | None] = (),
+        client_order_ids: Iterable[str] = (),
+        conditional: bool | None = None,
+        max_wait: float = DEFAULT_MAX_WAIT,
+    ) -> list[OrderInfo | OrderError]:
+        """Cancel any number of orders, ten to a request. One result each: `order_ids` first, in order."""
+        targets: list[Target] = [
+            (values.whole("order_ids", it), None) for it in listed("order_ids", order_ids, object)
+        ]
+        targets += [(None, values.client_id(it)) for it in listed("client_order_ids", client_order_ids, str)]
+        return await self._open.cancelling.many(
+            values.symbol(symbol), targets, conditional, values.max_wait(max_wait)
+        )
+
+    async def cancel_all(
+        self, symbol: str, *, conditional: bool | None = None, max_wait: float = DEFAULT_MAX_WAIT
+    ) -> None:
+        """Cancel all of a symbol's orders in both books, and those that this client is still placing."""
+        await self._open.cancelling.everything(values.symbol(symbol), conditional, values.max_wait(max_wait))
+
+    def dead_man_switch(
+        self,
+        symbols: str | Iterable[str],
+        *,
+        countdown: float = 30.0,
+        on_failure: Callable[[OrderError], object] | None = None,
+    ) -> DeadManSwitch:
+        """A context in which the exchange cancels these symbols' orders `countdown` seconds after we stop.
+
+        It renews itself on weight set aside for it. `on_failure` is called for each renewal that fails.
+        """
+        check_callback("on_failure", on_failure)
+        return DeadManSwitch(
+            self._open.link, _symbols(symbols), values.seconds("countdown", countdown, least=0.1), on_failure
+        )
+
+    # Outcomes
+
+    async def resolve(self, unknown: OutcomeUnknown, *, timeout: float | None = None) -> OrderInfo:
+        """Look again for an unknown outcome. Returns the order, or raises `OutcomeUnknown` once more.
+
+        Any client on the same account and market can do it, also after the first has closed.
+        """
+        timeout = (
+            max(self._settings.resolve_timeout, 1.0)
+            if timeout is None
+            else values.seconds("timeout", timeout)
+        )
+        return await self._open.resolve(expected("unknown", unknown, OutcomeUnknown), timeout)
+
+    async def orphans(self) -> list[OrderInfo | OrderError]:
+        """The results of writes that left, but whose calling task was cancelled. Each is returned once.
+
+        It waits for any that are still being looked up, and works after `close` too.
+        """
+        return [] if self._latest is None else await self._latest.register.orphans()
+
+    # Reading
+
+    async def get_order(
+        self,
+        symbol: str,
+        *,
+        order_id: int | None = None,
+        client_order_id: str | None = None,
+        conditional: bool | None = None,
+        max_wait: float = DEFAULT_MAX_WAIT,
+    ) -> OrderInfo:
+        """One order from either book. Raises `OrderNotFound` if the exchange does not show it."""
+        ids = values.order_ids(order_id, client_order_id)
+        return await self._open.queries.get(
+            values.symbol(symbol), *ids, conditional, values.max_wait(max_wait)
+        )
+
+    async def open_orders(
+        self,
+        symbol: str | None = None,
+        *,
+        conditional: bool | None = None,
+        max_wait: float = DEFAULT_MAX_WAIT,
+    ) -> list[OrderInfo]:
+        """The open orders in both books. Each book costs 1 weight for a symbol, and 40 without."""
+        name = None if symbol is None else values.symbol(symbol)
+        return await self._open.queries.open(name, conditional, values.max_wait(max_wait))
+
+    async def order_history(
+        self,
+        symbol: str,
+        *,
+        start_time: int | datetime | None = None,
+        end_time: int | datetime | None = None,
+        conditional: bool = False,
+        max_wait: float = DEFAULT_MAX_WAIT,
+    ) -> list[OrderInfo]:
+        """Every order of one book created in a span (the last week by default), oldest first."""
+        name, algo = values.symbol(symbol), conditional and self._settings.algo_book
+        return await self._open.history.orders(name, start_time, end_time, algo, values.max_wait(max_wait))
+
+    async def trade_history(
+        self,
+        symbol: str,
+        *,
+        start_time: int | datetime | None = None,
+        end_time: int | datetime | None = None,
+        max_wait: float = DEFAULT_MAX_WAIT,
+    ) -> list[Trade]:
+        """Every fill in a span (the last week by default), oldest first."""
+        return await self._open.history.trades(
+            values.symbol(symbol), start_time, end_time, values.max_wait(max_wait)
+        )
+
+    async def positions(
+        self, symbol: str | None = None, *, max_wait: float = DEFAULT_MAX_WAIT
+    ) -> list[Position]:
+        """The positions that are not flat."""
+        name = None if symbol is None else values.symbol(symbol)
+        return await self._open.account.positions(name, values.max_wait(max_wait))
+
+    async def balances(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> list[Balance]:
+        """Every asset's wallet."""
+        return await self._open.account.balances(values.max_wait(max_wait))
+
+    async def book_ticker(self, symbol: str, *, max_wait: float = DEFAULT_MAX_WAIT) -> BookTicker:
+        """The best bid and ask."""
+        return await self._open.account.book_ticker(values.symbol(symbol), values.max_wait(max_wait))
+
+    async def position_mode(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> Literal["one-way", "hedge"]:
+        """Whether a symbol has one net position, or a long and a short side."""
+        return "hedge" if await self._open.account.hedge_mode(values.max_wait(max_wait)) else "one-way"
+
+    # Account settings. Asking for what is already so is no error.
+
+    async def set_position_mode(
+        self, mode: Literal["one-way", "hedge"], *, max_wait: float = DEFAULT_MAX_WAIT
+    ) -> None:
+        """Switch the position mode of both markets. Neither may have an order or a position."""
+        hedge = values.choice("mode", mode, ("ONE-WAY", "HEDGE")) == "HEDGE"
+        await self._open.account.set_hedge_mode(hedge, values.max_wait(max_wait))
+
+    async def set_leverage(
+        self, symbol: str, leverage: int, *, max_wait: float = DEFAULT_MAX_WAIT
+    ) -> Leverage:
+        """Change a symbol's leverage. Its maximum is the exchange's to judge."""
+        times = values.whole("leverage", leverage)
+        return await self._open.account.set_leverage(values.symbol(symbol), times, values.max_wait(max_wait))
+
+    async def set_margin_type(
+        self, symbol: str, margin_type: str, *, max_wait: float = DEFAULT_MAX_WAIT
+    ) -> None:
+        """Set a symbol's margin to `"ISOLATED"` or `"CROSSED"`."""
+        kind = values.choice("margin_type", margin_type, ("ISOLATED", "CROSSED"))
+        await self._open.account.set_margin_type(values.symbol(symbol), kind, values.max_wait(max_wait))
+
+    # Local state
+
+    def budget(self) -> Budget:
+        """What is used, in flight and left of each limit; the queue's length; any pause."""
+        return (self._latest or self._open).link.seat.budget()
+
+    def rules(self, symbol: str) -> SymbolRules:
+        """A symbol's filters as last loaded, with `round_price` and `round_quantity`."""
+        return self._open.rulebook.rules(values.symbol(symbol))
+
+    async def reload_rules(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> None:
+        """Load the symbols again now. Placing does so by itself when it has reason to."""
+        await self._open.rulebook.load_symbols(values.max_wait(max_wait))
+
+    def exchange_time(self) -> float:
+        """The exchange's clock, in epoch seconds."""
+        return self._open.link.clock.ms() / 1000
+
+
+def _symbols(symbols: str | Iterable[str]) -> list[str]:
+    names = [symbols] if isinstance(symbols, str) else listed("symbols", symbols, str)
+    if not names:
+        raise InvalidOrder("symbols", "name at least one")
+    return list(dict.fromkeys(map(values.symbol, names)))

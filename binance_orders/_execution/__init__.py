@@ -1,0 +1,1 @@
+"""An order's journey: validate, queue, pack, send, retry, resolve."""

@@ -1,0 +1,196 @@
+"""Takes jobs through the governor and over the wire, and acts on each one's verdict."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Sequence
+from functools import partial
+
+from binance_orders._execution import retry
+from binance_orders._execution.job import Job, Parcel, Result
+from binance_orders._execution.link import Link
+from binance_orders._execution.register import Register
+from binance_orders._execution.resolver import Resolver
+from binance_orders._execution.rulebook import Rulebook
+from binance_orders._governor.ledger import Ticket
+from binance_orders._model.replies import OrderInfo
+from binance_orders._transport.trip import Trip
+from binance_orders._wire import decode, encode, rejections
+from binance_orders._wire.endpoints import Endpoint
+from binance_orders._wire.outcome import Failure, Verdict
+from binance_orders.errors import BudgetTimeout, ClientClosed, NotSent, Withdrawn
+
+_LINGER = 0.01  # how long, under pressure, an order waits for four more to share its request
+_SHED_LOOKUP = 0.5
+
+_Outcome = OrderInfo | Failure | list[OrderInfo | Failure]
+
+
+class Dispatcher:
+    """A lone order with room runs in its caller's task. What had to queue gets a task per request."""
+
+    def __init__(self, link: Link, register: Register, resolver: Resolver, rulebook: Rulebook) -> None:
+        self._link = link
+        self._seat = link.seat
+        self._register = register
+        self._resolver = resolver
+        self._rulebook = rulebook
+
+    def single(self, job: Job, endpoint: Endpoint, batch: Endpoint | None, deadline: float) -> Parcel:
+        """A parcel of one job, which the governor may merge into a request to `batch`."""
+        return Parcel(
+            endpoint, job.lane, deadline, batch, jobs=[job], on_grant=self._granted, on_refusal=self._refused
+        )
+
+    def several(self, jobs: list[Job], endpoint: Endpoint, deadline: float) -> Parcel:
+        """A parcel of jobs that travel in one request. It is an exit only if they all are."""
+        lane = max([job.lane for job in jobs])
+        return Parcel(
+            endpoint,
+            lane,
+            deadline,
+            jobs=jobs,
+            several=True,
+            on_grant=self._granted,
+            on_refusal=self._refused,
+        )
+
+    async def deliver(self, parcel: Parcel) -> None:
+        """Return once every job in the parcel has its result."""
+        try:
+            if self._begin(parcel):
+                ticket = self._seat.try_take(parcel.endpoint, parcel.lane, parcel.batch is not None)
+                if ticket is not None:
+                    await self._carry((parcel,), ticket)
+                else:
+                    parcel.linger_until = self._link.now() + _LINGER
+                    self._seat.enqueue(parcel)
+            for job in parcel.jobs:
+                if job.result is None:
+                    await job.finished()
+        except asyncio.CancelledError:
+            self._register.abandon(parcel.jobs)
+            raise
+
+    def submit(self, parcels: Sequence[Parcel]) -> None:
+        """Queue several parcels together, for the governor to pack."""
+        for parcel in parcels:
+            if self._begin(parcel):
+                self._seat.enqueue(parcel)
+
+    async def collect(self, jobs: Sequence[Job]) -> list[Result]:
+        """The results of submitted jobs, in their order."""
+        try:
+            return [await job.finished() for job in jobs]
+        except asyncio.CancelledError:
+            self._register.abandon(jobs)
+            raise
+
+    def _begin(self, parcel: Parcel) -> bool:
+        for job in parcel.jobs:
+            job.parcel = parcel
+            self._register.add(job)
+        if self._register.closed:
+            self._register.fail(parcel.jobs, ClientClosed("not sent: the client is closed"))
+        return not self._register.closed
+
+    def _granted(self, group: Sequence[Parcel], ticket: Ticket) -> None:
+        self._link.tasks.spawn(self._carry(group, ticket))
+
+    def _refused(self, parcel: Parcel, error: NotSent) -> None:
+        if parcel.retrying is None or not isinstance(
+            error, BudgetTimeout
+        ):  # a retry reports what made it necessary
+            self._register.fail(parcel.unsent(), error)
+        parcel.retried(None)
+
+    async def _carry(self, group: Sequence[Parcel], ticket: Ticket) -> None:
+        head = group[0]
+        jobs = [job for parcel in group for job in parcel.jobs if job.result is None and job.trip is None]
+        if not jobs:
+            self._seat.refund(ticket)
+            return
+        decoder: decode.Decoder[_Outcome]
+        outcome: _Outcome
+        if head.several or (len(group) > 1 and head.batch is not None):
+            endpoint = head.batch or head.endpoint
+            payload = encode.batch_query(endpoint.method, [job.params for job in jobs])
+            trip = Trip(endpoint, payload, min([parcel.deadline for parcel in group]))
+            decoder = partial(decode.batch, size=len(jobs))
+        else:
+            trip = Trip(head.endpoint, jobs[0].params, head.deadline)
+            decoder = decode.algo_cancelled if head.endpoint is self._link.api.cancel_algo else decode.order
+        for job in jobs:
+            job.trip = trip
+        ids = tuple([job.client_order_id or "" for job in jobs])
+        try:
+            outcome = await self._link.send(trip, ticket, decoder, jobs[0].asked_at, ids)
+        except asyncio.CancelledError:
+            verdict = Verdict.UNKNOWN if trip.sent_at else Verdict.UNSENT
+            self._sort(group, jobs, Failure(verdict, "the calling task was cancelled"), trip, ticket)
+            raise
+        self._sort(group, jobs, outcome, trip, ticket)
+
+    def _sort(
+        self, group: Sequence[Parcel], jobs: list[Job], outcome: _Outcome, trip: Trip, ticket: Ticket
+    ) -> None:
+        """Finish each job, or start its retry or its lookup."""
+        itemised = isinstance(outcome, list)
+        again: dict[Parcel, Failure] = {}
+        for job, item in zip(
+            jobs, outcome if isinstance(outcome, list) else [outcome] * len(jobs), strict=True
+        ):
+            parcel = job.parcel
+            if isinstance(item, OrderInfo):
+                self._register.finish(job, item)
+                continue
+            if itemised:
+                self._link.heed(item, trip, ticket)
+            if parcel is None:
+                continue
+            if item.verdict in (Verdict.UNKNOWN, Verdict.SHED):
+                self._link.tasks.spawn(self._look_up(job, item, trip.endpoint))
+            elif not item.repeatable or (itemised and parcel.several):  # a caller's batch is one request
+                if item.code in rejections.STALE_RULES:
+                    self._rulebook.doubt()
+                self._register.finish(job, self._link.error_for(item, trip.endpoint))
+            else:
+                job.trip = None
+                if job.doomed:
+                    self._register.finish(
+                        job, Withdrawn(f"not executed ({item.describe()}), and no longer wanted")
+                    )
+                else:
+                    again[parcel] = item
+        for parcel in group:
+            if parcel.retrying is not None:
+                parcel.retried(again.get(parcel))
+            elif parcel in again:
+                self._link.tasks.spawn(self._retry(parcel, again[parcel]))
+
+    async def _retry(self, parcel: Parcel, first: Failure) -> None:
+        last = first
+
+        async def again(failure: Failure) -> Failure | None:
+            nonlocal last
+            last = failure
+            await self._link.timekeeper.settled(failure, parcel.deadline)
+            if not parcel.unsent() or self._link.now() >= parcel.deadline:
+                return None
+            parcel.retrying = asyncio.get_running_loop().create_future()
+            self._seat.enqueue(parcel)
+            return await parcel.retrying
+
+        final = await retry.persist(first, again, parcel.deadline, harmless=False)
+        self._register.fail(parcel.unsent(), self._link.error_for(final or last, parcel.endpoint))
+
+    async def _look_up(self, job: Job, failure: Failure, endpoint: Endpoint) -> None:
+        claim, timeout = self._resolver.claim(job), self._link.settings.resolve_timeout
+        shed = failure.verdict is Verdict.SHED
+        found = await self._resolver.resolve(claim, min(timeout, _SHED_LOOKUP) if shed else timeout, job)
+        if isinstance(found, OrderInfo):
+            self._register.finish(job, found)
+        elif shed:
+            self._register.finish(job, self._link.error_for(failure, endpoint))
+        else:
+            self._register.finish(job, claim.unknown(f"{failure.describe()}; {found}"))

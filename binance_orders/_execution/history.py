@@ -1,0 +1,112 @@
+"""Order and trade history, fetched page by page."""
+
+from __future__ import annotations
+
+from typing import Generic, TypeVar
+
+from binance_orders._execution.link import Link
+from binance_orders._model import values
+from binance_orders._model.replies import OrderInfo, Trade
+from binance_orders._wire import decode
+from binance_orders._wire.encode import Params
+from binance_orders._wire.endpoints import Endpoint
+from binance_orders.errors import InvalidOrder, NoReply
+
+Row = TypeVar("Row", OrderInfo, Trade)
+_WEEK_MS = 7 * 86_400_000 - 1  # the longest span that one request may cover
+
+
+class History:
+    """Each call returns every row in a span of time, oldest first."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+
+    async def orders(
+        self, symbol: str, start: object, end: object, algo: bool, max_wait: float
+    ) -> list[OrderInfo]:
+        """The orders of one book that were created in the span."""
+        api = self._link.api
+        endpoint, cursor = (api.algo_history, "algoId") if algo else (api.history, "orderId")
+        pager = _Pager(self._link, endpoint, decode.orders, symbol, api.history_page, cursor, max_wait)
+        return await pager.fetch(*self._span(start, end))
+
+    async def trades(self, symbol: str, start: object, end: object, max_wait: float) -> list[Trade]:
+        """The fills in the span."""
+        api = self._link.api
+        pager = _Pager(self._link, api.trades, decode.trades, symbol, api.trades_page, "fromId", max_wait)
+        return await pager.fetch(*self._span(start, end))
+
+    def _span(self, start: object, end: object) -> tuple[int, int]:
+        clock = self._link.clock
+        present = clock.ms() + int(clock.error * 1000) + 1000
+        last = present if end is None else values.epoch_ms("end_time", end)
+        first = min(last, present) - _WEEK_MS if start is None else values.epoch_ms("start_time", start)
+        if first > last:
+            raise InvalidOrder("start_time", "is after end_time, or in the future")
+        if first < present - 54 * _WEEK_MS:
+            raise InvalidOrder(
+                "start_time", "is over a year ago, far beyond Binance's history; it counts milliseconds"
+            )
+        return first, min(last, present)
+
+
+class _Pager(Generic[Row]):
+    def __init__(
+        self,
+        link: Link,
+        endpoint: Endpoint,
+        decoder: decode.Decoder[list[Row]],
+        symbol: str,
+        size: int,
+        cursor: str,
+        max_wait: float,
+    ) -> None:
+        self._link = link
+        self._endpoint = endpoint
+        self._decoder: decode.Decoder[list[Row]] = decoder
+        self._base: Params = {"symbol": symbol, "limit": size}
+        self._size = size
+        self._cursor = cursor
+        self._max_wait = max_wait
+
+    async def fetch(self, first: int, last: int) -> list[Row]:
+        found: dict[int, Row] = {}
+        spans = [(start, min(start + _WEEK_MS, last)) for start in range(first, last + 1, _WEEK_MS + 1)]
+        while spans:
+            start, end = spans.pop()
+            page = await self._page({"startTime": start, "endTime": end})
+            found.update((_id(row), row) for row in page)
+            if len(page) < self._size:
+                continue
+            # A full page holds the oldest trades but the newest orders, so look on both sides of it.
+            oldest, newest = min(map(_time, page)), max(map(_time, page))
+            if not start <= oldest <= newest <= end:
+                raise NoReply("the exchange returned history from outside the span that was asked for")
+            if oldest < newest:
+                spans += [(start, oldest), (newest, end)]
+            else:
+                found.update((_id(row), row) for row in await self._crowded_millisecond(oldest, page))
+                spans += [span for span in ((start, oldest - 1), (newest + 1, end)) if span[0] <= span[1]]
+        return sorted(found.values(), key=lambda row: (_time(row), _id(row)))
+
+    async def _crowded_millisecond(self, time: int, page: list[Row]) -> list[Row]:
+        """The later rows of a millisecond that fills a page, which time alone cannot reach."""
+        rows: list[Row] = []
+        while len(page) == self._size and all(_time(row) == time for row in page):
+            page = await self._page({self._cursor: max(map(_id, page)) + 1})
+            rows += [row for row in page if _time(row) == time]
+        return rows
+
+    async def _page(self, params: Params) -> list[Row]:
+        return await self._link.call(
+            self._endpoint, self._base | params, self._decoder, max_wait=self._max_wait
+        )
+
+
+def _id(row: OrderInfo | Trade) -> int:
+    return row.id if isinstance(row, Trade) else row.order_id or 0
+
+
+def _time(row: OrderInfo | Trade) -> int:
+    return row.time or 0

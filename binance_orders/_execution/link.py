@@ -1,0 +1,194 @@
+"""The only way to the exchange: every request takes a ticket here, and every reply corrects the governor."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import msgspec
+
+from binance_orders._execution import pauses, retry
+from binance_orders._execution.settings import DEFAULT_MAX_WAIT, Settings
+from binance_orders._execution.tasks import Tasks
+from binance_orders._execution.timekeeper import Timekeeper
+from binance_orders._governor.bucket import ENTRY, EXIT
+from binance_orders._governor.ledger import Ticket
+from binance_orders._governor.line import Waiter
+from binance_orders._model.hooks import Answered, Sent, Throttled, fire, log
+from binance_orders._model.limits import Limits
+from binance_orders._transport.clock import Clock
+from binance_orders._transport.rest import Rest
+from binance_orders._transport.trip import Trip
+from binance_orders._wire import decode, outcome, rejections
+from binance_orders._wire.decode import Decoder
+from binance_orders._wire.encode import Params
+from binance_orders._wire.endpoints import Endpoint, Endpoints
+from binance_orders._wire.outcome import Failure, Verdict
+from binance_orders.errors import BudgetTimeout, OrderError, RateLimited
+
+T = TypeVar("T")
+Carrier = Callable[[Trip], Awaitable[None]]
+
+
+class Link:
+    """One client's connections, clock and seat at the governor."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.api = Endpoints(settings.market)
+        self.tasks = Tasks()
+        self.clock = Clock()
+        self.now = self.clock.now
+        self.seat = settings.governor._seat(settings.account)
+        self.timekeeper = Timekeeper(self.clock, self.seat, self.tasks, self._sample_time)
+        self.rest = Rest(
+            settings.addresses.rest,
+            settings.credentials,
+            self.clock,
+            timeout=settings.timeout,
+            recv_window_ms=settings.recv_window_ms,
+            proxy=settings.proxy,
+            paused=lambda trip: self.now() < self.seat.ledger.pause_for(trip.endpoint.cost).until,
+        )
+        self.route: Carrier = self.rest.send
+        self._hooks = hooks = settings.hooks
+        self._hooked = hooks.sent is not None or hooks.answered is not None
+        if hooks.throttled is not None:
+            self.seat.on_throttled = self._throttled
+
+    async def send(
+        self,
+        trip: Trip,
+        ticket: Ticket,
+        decoder: Decoder[T],
+        asked_at: float,
+        ids: tuple[str, ...] = (),
+        carrier: Carrier | None = None,
+    ) -> T | Failure:
+        """Make one request with a ticket, and settle the ticket however it ends."""
+        watched = self._hooked or log.isEnabledFor(logging.DEBUG)
+        if watched:
+            fire(self._hooks.sent, Sent(trip.endpoint.method, trip.endpoint.path, ids, self.now() - asked_at))
+        try:
+            await (carrier or self.route)(trip)
+        finally:
+            if trip.sent_at or trip.status:
+                self.seat.settle(ticket, trip.readings, trip.status)
+            else:
+                self.seat.refund(ticket)
+        result = decoder(trip.body) if trip.status == 200 and trip.fault is None else _failure(trip)
+        if isinstance(result, Failure):
+            self.heed(result, trip, ticket)
+        if watched:
+            self._answered(trip, result.code if isinstance(result, Failure) else 0, asked_at, ids)
+        return result
+
+    def heed(self, failure: Failure, trip: Trip, ticket: Ticket) -> None:
+        """Act on what a failure says about the clock or the budget."""
+        if failure.verdict is Verdict.RESYNC:
+            self.timekeeper.doubt(trip.sent_at)
+        elif failure.verdict is Verdict.THROTTLED or failure.status == 403:
+            if (limit := outcome.quoted_limit(failure)) is not None:
+                counter = pauses.counter_of(failure)
+                if limit < self.seat.ledger.buckets[counter].limit:
+                    self.adopt(Limits(**{Limits.__struct_fields__[counter]: limit}))
+            pause = pauses.pause_for(failure, trip.retry_after, ticket, self.seat.ledger, self.clock)
+            self.seat.pause(self.now() + pause.seconds, pause.reason, orders_only=pause.orders_only)
+            scope = "orders" if pause.orders_only else "all requests"
+            log.warning("pausing %s for %.1f s: %s", scope, pause.seconds, pause.reason)
+            fire(self._hooks.paused, pause)
+
+    def adopt(self, limits: Limits) -> None:
+        """Pass limits that the exchange has stated to the governor."""
+        self.settings.governor._adopt(self.seat.ledger, limits)
+
+    async def call(
+        self,
+        endpoint: Endpoint,
+        params: Params,
+        decoder: Decoder[T],
+        *,
+        max_wait: float = DEFAULT_MAX_WAIT,
+        lane: int = ENTRY,
+        carrier: Carrier | None = None,
+    ) -> T:
+        """The result of a request that is harmless to repeat, or an `OrderError`."""
+        deadline = self.now() + max_wait
+
+        async def again(failure: Failure) -> T | Failure:
+            await self.timekeeper.settled(failure, deadline)
+            try:
+                return await self.attempt(Trip(endpoint, params, deadline), decoder, lane, carrier)
+            except BudgetTimeout:
+                raise self.error_for(failure, endpoint) from None
+
+        result = await self.attempt(Trip(endpoint, params, deadline), decoder, lane, carrier)
+        if isinstance(result, Failure):
+            result = await retry.persist(result, again, deadline, harmless=True)
+        if isinstance(result, Failure):
+            raise self.error_for(result, endpoint)
+        return result
+
+    async def attempt(
+        self, trip: Trip, decoder: Decoder[T], lane: int, carrier: Carrier | None = None
+    ) -> T | Failure:
+        """Wait for a ticket, or raise `NotSent`; then make one request."""
+        asked_at = self.now()
+        ticket = await self.seat.acquire(trip.endpoint, lane, trip.deadline)
+        return await self.send(trip, ticket, decoder, asked_at, carrier=carrier)
+
+    def error_for(self, failure: Failure, endpoint: Endpoint) -> OrderError:
+        """The error for a failure that is final."""
+        error = rejections.error_for(failure, self.settings.market)
+        if isinstance(error, RateLimited):
+            error.retry_after = max(0.0, self.seat.ledger.pause_for(endpoint.cost).until - self.now())
+        return error
+
+    async def close(self) -> None:
+        """Stop everything that uses the link."""
+        self.seat.close()
+        await self.tasks.close()
+        await self.rest.close()
+        await self.seat.leave()
+
+    async def _sample_time(self, max_wait: float) -> tuple[float, float, int]:
+        trips: list[Trip] = []
+
+        async def carry(trip: Trip) -> None:
+            trips.append(trip)
+            await self.rest.send(trip)
+
+        server_ms = await self.call(
+            self.api.time, {}, decode.server_time, max_wait=max_wait, lane=EXIT, carrier=carry
+        )
+        return trips[-1].sent_at or trips[-1].ended_at, trips[-1].ended_at, server_ms
+
+    def _throttled(self, waiter: Waiter) -> None:
+        fire(
+            self._hooks.throttled,
+            Throttled(waiter.endpoint.method, waiter.endpoint.path, self.seat.queue.size),
+        )
+
+    def _answered(self, trip: Trip, code: int, asked_at: float, ids: tuple[str, ...]) -> None:
+        left_at = trip.sent_at or trip.ended_at
+        event = Answered(
+            trip.endpoint.method,
+            trip.endpoint.path,
+            ids,
+            "websocket" if trip.by_socket else "rest",
+            trip.status,
+            code,
+            left_at - asked_at,
+            trip.ended_at - left_at,
+        )
+        log.debug("%s", event)
+        fire(self._hooks.answered, event)
+
+
+def _failure(trip: Trip) -> Failure:
+    if trip.fault is None:
+        return outcome.classify(trip.status, trip.body)
+    if trip.status and trip.status != 200:  # a 429 counts even if its body is lost
+        return msgspec.structs.replace(outcome.classify(trip.status, b""), message=trip.fault)
+    return Failure(Verdict.UNKNOWN if trip.sent_at or trip.status else Verdict.UNSENT, trip.fault)

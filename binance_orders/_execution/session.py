@@ -1,0 +1,67 @@
+"""Everything that an open client consists of, wired together."""
+
+from __future__ import annotations
+
+from binance_orders._execution.account import Account
+from binance_orders._execution.cancelling import Cancelling
+from binance_orders._execution.dispatcher import Dispatcher
+from binance_orders._execution.history import History
+from binance_orders._execution.link import Link
+from binance_orders._execution.memory import Memory
+from binance_orders._execution.placing import Placing
+from binance_orders._execution.queries import Queries
+from binance_orders._execution.register import Register
+from binance_orders._execution.resolver import Claim, Resolver
+from binance_orders._execution.rulebook import Rulebook
+from binance_orders._execution.settings import DEFAULT_MAX_WAIT, Settings
+from binance_orders._execution.tasks import all_of
+from binance_orders._model.replies import OrderInfo
+from binance_orders.errors import InvalidOrder, OutcomeUnknown
+
+
+class Session:
+    """The parts of one client, from `open` to `close`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.link = link = Link(settings)
+        self._memory = memory = Memory()
+        self._resolver = resolver = Resolver(link, memory)
+        self.rulebook = Rulebook(link)
+        self.register = Register(link, memory, resolver)
+        dispatcher = Dispatcher(link, self.register, resolver, self.rulebook)
+        self.placing = Placing(link, dispatcher, self.rulebook, memory)
+        self.queries = Queries(link, memory)
+        self.cancelling = Cancelling(link, dispatcher, self.register, self.queries, memory)
+        self.history = History(link)
+        self.account = Account(link)
+
+    async def open(self) -> None:
+        """Set the clock, load rules and limits, and warm the pool."""
+        link = self.link
+        await link.seat.join()
+        await link.timekeeper.sync(DEFAULT_MAX_WAIT)  # alone, so that a ban meets only one request
+        await all_of(self.rulebook.load_symbols(DEFAULT_MAX_WAIT), link.timekeeper.warm())
+        await self.rulebook.load_limits(DEFAULT_MAX_WAIT)
+        link.tasks.spawn(link.timekeeper.run())
+        link.tasks.spawn(self.rulebook.run())
+
+    async def close(self, grace: float) -> None:
+        """Account for every write, then release every task and connection."""
+        try:
+            await self.register.close(grace)
+        finally:
+            await self.link.close()
+
+    async def resolve(self, unknown: OutcomeUnknown, timeout: float) -> OrderInfo:
+        """Look again for the effect of an unsettled write."""
+        claim = unknown._claim
+        if not isinstance(claim, Claim):
+            raise InvalidOrder("unknown", "this OutcomeUnknown was not raised by a client")
+        if claim.market != self.link.settings.market:
+            raise InvalidOrder("unknown", f"it needs a {claim.market} client")
+        found = await self._resolver.resolve(claim, timeout)
+        if isinstance(found, str):
+            raise claim.unknown(found)
+        if claim.action == "place":
+            self._memory.note(found, own_id=False)
+        return found

@@ -1,0 +1,1 @@
+"""Connections to the exchange, and the exchange's clock."""

@@ -1,0 +1,91 @@
+"""The connection pool, with aiohttp's silent resend closed off and the moment of sending made visible."""
+
+from __future__ import annotations
+
+import select
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import aiohttp
+from aiohttp.connector import Connection
+
+from binance_orders._transport.trip import Trip
+
+KEEP_ALIVE = 60.0  # seconds idle, after which a connection is not used again
+_LULL = 0.1
+
+# aiohttp offers no way to hand its connector something that belongs to one request.
+current_trip: ContextVar[Trip] = ContextVar("current_trip")
+
+
+class Abandoned(Exception):
+    """The request must not be written. The text says why."""
+
+
+class Pool(aiohttp.TCPConnector):
+    """Calls `depart` between getting a connection and writing to it, once per trip at most."""
+
+    def __init__(
+        self, now: Callable[[], float], depart: Callable[[Trip, aiohttp.ClientRequest, Connection], None]
+    ) -> None:
+        super().__init__(limit=0, keepalive_timeout=KEEP_ALIVE, ttl_dns_cache=60)
+        self._now = now
+        self._depart = depart
+        self._last_use = self._wary_until = 0.0
+
+    async def connect(
+        self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout
+    ) -> Connection:
+        trip = current_trip.get()
+        if trip.sent_at:  # aiohttp repeats a GET, PUT or DELETE whose connection was closed
+            raise Abandoned("the connection closed before a reply came")
+        now = self._now()
+        if now - self._last_use > _LULL:
+            # The event loop may have been blocked, and so not have seen the server close a connection.
+            self._wary_until = now + _LULL
+        self._last_use = now
+        connection = await super().connect(req, traces, timeout)
+        while now < self._wary_until and _hung_up(connection):
+            connection.close()
+            connection = await super().connect(req, traces, timeout)
+            now = self._now()
+        try:
+            self._depart(trip, req, connection)
+        except Abandoned:
+            connection.release()
+            raise
+        return connection
+
+
+def _hung_up(connection: Connection) -> bool:
+    sock = connection.transport and connection.transport.get_extra_info("socket")
+    hangup = getattr(select, "POLLRDHUP", None)  # Linux; it works beneath TLS too
+    if not sock or hangup is None:
+        return False
+    poller = select.poll()
+    poller.register(sock.fileno(), hangup)
+    return bool(poller.poll(0))
+
+
+def describe(error: BaseException) -> str:
+    """The cause of a network failure. aiohttp's own texts can hold the URL, the key or a proxy's password."""
+    if isinstance(error, Abandoned):
+        return str(error)
+    if isinstance(error, aiohttp.ClientHttpProxyError):
+        return f"the proxy answered HTTP {error.status}"
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        return f"the TLS certificate of {error.host} is not trusted"
+    if isinstance(error, aiohttp.ClientConnectorError):
+        return (
+            f"cannot connect to {error.host}:{error.port}: {error.strerror or type(error.os_error).__name__}"
+        )
+    if isinstance(error, TimeoutError):
+        return "timed out while connecting"
+    if isinstance(error, aiohttp.ClientPayloadError):
+        return "the reply was cut off"
+    if isinstance(error, aiohttp.ClientResponseError):
+        return "the reply was not valid HTTP"
+    if isinstance(error, aiohttp.ClientConnectionError | OSError):
+        return "the connection closed before a reply came"
+    return f"the request failed with {type(error).__name__}"

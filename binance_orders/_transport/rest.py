@@ -1,0 +1,159 @@
+"""HTTP: stamping, signing and sending one request, and opening sockets through the same pool."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import aiohttp
+from aiohttp.connector import Connection
+from multidict import istr
+from yarl import URL
+
+from binance_orders._transport.clock import Clock
+from binance_orders._transport.pool import Abandoned, Pool, current_trip, describe
+from binance_orders._transport.trip import MAX_REPLY_BYTES, Trip, Watchdog
+from binance_orders._wire import encode
+from binance_orders._wire.credentials import Credentials
+
+_TEN, _MINUTE, _WEIGHT = map(istr, ("X-MBX-ORDER-COUNT-10S", "X-MBX-ORDER-COUNT-1M", "X-MBX-USED-WEIGHT-1M"))
+_RESTAMP_MS = 20
+# A connection takes time to make even for `max_wait=0`, so it may overrun the deadline by this much.
+CONNECT_GRACE = 0.5
+
+
+class Rest:
+    """One aiohttp session. `paused` is asked again after any wait for a connection."""
+
+    def __init__(
+        self,
+        base_url: str,
+        credentials: Credentials,
+        clock: Clock,
+        *,
+        timeout: float,
+        recv_window_ms: int,
+        proxy: str | None,
+        paused: Callable[[Trip], bool],
+    ) -> None:
+        self.watchdog = Watchdog(timeout)
+        self._base_url = base_url
+        self._clock = clock
+        self._paused = paused
+        self._sign = credentials._sign
+        self._base64 = credentials.kind != "hmac"
+        self._window = f"recvWindow={recv_window_ms}&timestamp="
+        self._session = aiohttp.ClientSession(
+            connector=Pool(clock.now, self._depart),
+            headers={
+                "X-MBX-APIKEY": credentials._api_key,
+                "Content-Type": "application/x-www-form-urlencoded",
+            },
+            cookie_jar=aiohttp.DummyCookieJar(),
+            timeout=aiohttp.ClientTimeout(total=None, connect=timeout),  # the watchdog times the rest
+            proxy=proxy,
+        )
+
+    async def send(self, trip: Trip) -> None:
+        """Make the request, once, and record the result in `trip`."""
+        token = current_trip.set(trip)
+        try:
+            response = await self._session.request(
+                trip.endpoint.method, self._url(trip), allow_redirects=False
+            )
+            self._read_head(trip, response.status, response.headers)
+            content = response.content
+            if content.is_eof() and content.total_bytes <= MAX_REPLY_BYTES:
+                trip.body = content.read_nowait()
+            else:
+                trip.body = await _read_capped(response)
+        except Exception as error:
+            trip.fault = trip.fault or describe(error)
+        finally:
+            current_trip.reset(token)
+            self.watchdog.watched.pop(trip, None)
+            trip.ended_at = self._clock.now()
+
+    async def open_socket(self, trip: Trip, url: str) -> aiohttp.ClientWebSocketResponse | None:
+        """A WebSocket connection, or `None` with the reason in `trip`. The caller answers pings."""
+        token = current_trip.set(trip)
+        try:
+            socket = await self._session.ws_connect(
+                url,
+                autoping=False,
+                max_msg_size=MAX_REPLY_BYTES,
+                timeout=aiohttp.ClientWSTimeout(ws_close=1.0),
+            )
+            trip.status = 200
+            return socket
+        except aiohttp.WSServerHandshakeError as error:
+            self._read_head(trip, error.status, error.headers or {})
+        except Exception as error:
+            trip.fault = trip.fault or describe(error)
+        finally:
+            current_trip.reset(token)
+            self.watchdog.watched.pop(trip, None)
+            trip.ended_at = self._clock.now()
+        return None
+
+    async def close(self) -> None:
+        """End every request and connection."""
+        self.watchdog.abort_all("the client was closed")
+        await self._session.close()
+
+    def _url(self, trip: Trip) -> URL:
+        endpoint, payload = trip.endpoint, trip.payload
+        query = payload if isinstance(payload, str) else encode.query(payload)
+        if endpoint.signed:
+            trip.stamp_ms = stamp = self._clock.ms()
+            query = f"{query}&{self._window}{stamp}" if query else f"{self._window}{stamp}"
+            signature = self._sign(query.encode())
+            query = f"{query}&signature={encode.quoted_signature(signature) if self._base64 else signature}"
+        # Without `encoded`, aiohttp re-quotes the query and the signature no longer matches it.
+        return URL(f"{self._base_url}{endpoint.path}?{query}", encoded=True)
+
+    def _depart(self, trip: Trip, request: aiohttp.ClientRequest, connection: Connection) -> None:
+        now = self._clock.now()
+        if now > trip.deadline + CONNECT_GRACE:
+            raise Abandoned("connecting took longer than max_wait")
+        if self._paused(trip):
+            raise Abandoned("the exchange asked for a pause")
+        if trip.stamp_ms and self._clock.ms() - trip.stamp_ms > _RESTAMP_MS:
+            request.url = self._url(trip)
+        trip.sent_at = now
+        self.watchdog.watch(trip, partial(_abort, connection))
+
+    @staticmethod
+    def _read_head(trip: Trip, status: int, headers: Mapping[str, str]) -> None:
+        trip.status = status
+        get = headers.get
+        try:
+            trip.readings = (int(get(_TEN, -1)), int(get(_MINUTE, -1)), int(get(_WEIGHT, -1)))
+        except ValueError:
+            trip.readings = (_reading(get(_TEN, "")), _reading(get(_MINUTE, "")), _reading(get(_WEIGHT, "")))
+        if status != 200:
+            trip.retry_after = get("Retry-After")
+
+
+def _reading(text: str) -> int:
+    return int(text) if text.isascii() and text.isdigit() and len(text) < 12 else -1
+
+
+def _abort(connection: Connection) -> None:
+    transport: asyncio.Transport | None = connection.transport
+    if transport is not None:
+        transport.abort()
+
+
+async def _read_capped(response: aiohttp.ClientResponse) -> bytes:
+    body = bytearray()
+    try:
+        async for chunk in response.content.iter_any():
+            body += chunk
+            if len(body) > MAX_REPLY_BYTES:
+                raise Abandoned(f"the reply is larger than the cap of {MAX_REPLY_BYTES >> 20} MiB")
+    except BaseException:
+        response.close()
+        raise
+    return bytes(body)

@@ -1,0 +1,76 @@
+"""One request on its way, and the single timer that gives up on those that take too long."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+
+import msgspec
+
+from binance_orders._wire.decode import Body
+from binance_orders._wire.encode import Params
+from binance_orders._wire.endpoints import Endpoint
+
+MAX_REPLY_BYTES = 16 * 1024 * 1024
+
+
+class Trip(msgspec.Struct, eq=False):
+    """A request and what became of it. Transports fill it in, and raise nothing but cancellation.
+
+    `sent_at` is set just before the first byte is written: while it is 0, the request provably has not
+    left. `fault` says why there is no whole reply. `payload` is parameters, or a finished query string.
+    """
+
+    endpoint: Endpoint
+    payload: Params | str
+    deadline: float
+    stamp_ms: int = 0
+    sent_at: float = 0.0
+    ended_at: float = 0.0
+    status: int = 0
+    body: Body = b""
+    readings: tuple[int, int, int] = (-1, -1, -1)
+    retry_after: str | None = None
+    fault: str | None = None
+    by_socket: bool = False
+
+    def __repr__(self) -> str:
+        return f"<Trip {self.endpoint.method} {self.endpoint.path}>"
+
+
+class Watchdog:
+    """Times requests out. All get the same time, so the oldest is always the next to be due."""
+
+    def __init__(self, timeout: float) -> None:
+        self.timeout = timeout
+        self.watched: dict[Trip, Callable[[], None]] = {}
+        self._timer: asyncio.TimerHandle | None = None
+
+    def watch(self, trip: Trip, abort: Callable[[], None]) -> None:
+        """Call `abort` unless the trip has been taken out of `watched` in time."""
+        self.watched[trip] = abort
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_at(trip.sent_at + self.timeout, self._ring)
+
+    def abort_all(self, fault: str) -> None:
+        """End every trip now."""
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        for trip in list(self.watched):
+            self._abort(trip, fault)
+
+    def _abort(self, trip: Trip, fault: str) -> None:
+        if (abort := self.watched.pop(trip, None)) is not None and not trip.ended_at:
+            trip.fault = fault
+            abort()
+
+    def _ring(self) -> None:
+        loop = asyncio.get_running_loop()
+        self._timer = None
+        for trip in list(self.watched):
+            due = trip.sent_at + self.timeout
+            if due > loop.time():
+                self._timer = loop.call_at(due, self._ring)
+                return
+            self._abort(trip, f"timed out: no reply within {self.timeout:g} s")
