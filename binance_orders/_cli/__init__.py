@@ -1,0 +1,53 @@
+"""The `binance-orders` command. It uses only the public API."""
+
+from __future__ import annotations
+
+import argparse
+import asyncio
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib.metadata import version
+
+from binance_orders import BinanceOrdersError, ConfigurationError
+from binance_orders._cli import demo, sim
+
+_COMMANDS = {"demo": demo, "sim": sim}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    parser = argparse.ArgumentParser(
+        prog="binance-orders",
+        description="Binance futures orders through a rate-limit governor.",
+        epilog="Exit codes: 0 done, 1 failed, 2 wrong usage or settings, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=version("binance-orders"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        about = module.__doc__ or ""
+        module.configure(commands.add_parser(name, help=about.splitlines()[0], description=about))
+    arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)  # symbols need not be ASCII
+    try:
+        return asyncio.run(_run(arguments))
+    except (KeyboardInterrupt, asyncio.CancelledError):
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except BinanceOrdersError as error:
+        print(f"binance-orders: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ConfigurationError) else 1
+
+
+async def _run(arguments: argparse.Namespace) -> int:
+    if (task := asyncio.current_task()) is not None:
+        with suppress(NotImplementedError, RuntimeError):  # Windows, or not the main thread
+            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+    code: int = await _COMMANDS[arguments.command].run(arguments)
+    return code

@@ -1,0 +1,11 @@
+"""An exchange on loopback that behaves as Binance futures is documented to.
+
+It shares no counting, signing or validation code with the client, so a mistake in one shows in the other.
+"""
+
+from binance_orders.sim._faults import Fault
+from binance_orders.sim._meter import SimLimits
+from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
+from binance_orders.sim._simulator import Simulator
+
+__all__ = ["Fault", "SimLimits", "SimOrder", "SimRequest", "SimTrade", "Simulator", "Stats"]

@@ -1,0 +1,158 @@
+"""The endpoints for reference data, positions, settings and listen keys."""
+
+from __future__ import annotations
+
+from binance_orders.sim import _events, _parse, _render
+from binance_orders.sim._call import Call, Routes
+from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._render import Json, text
+
+_SUCCESS = {"code": 200, "msg": "success"}
+_MAX_LEVERAGE = 150
+
+
+def register(routes: Routes) -> None:
+    """Add these endpoints, with their costs."""
+    routes.add("GET /*/v1/ping", lambda call: {}, 1, access="open")
+    routes.add("GET /*/v1/time", lambda call: {"serverTime": call.exchange.clock.ms()}, 1, access="open")
+    routes.add("GET /*/v1/exchangeInfo", _exchange_info, 1, access="open")
+    routes.add("GET /*/v1/ticker/bookTicker", _book_ticker, 2, access="open", weight_without_symbol=5)
+    routes.add("GET /fapi/v1/premiumIndex", _mark_price, 1, access="open", weight_without_symbol=10)
+    routes.add("GET /dapi/v1/premiumIndex", _mark_price, 10, access="open")
+    routes.add("GET /fapi/v1/rateLimit/order", lambda call: _limits(call, "orders_1m", "orders_10s"), 1)
+    routes.add("GET /fapi/v1/accountConfig", _account_config, 5)
+    routes.add("GET /*/v1/positionSide/dual", lambda call: {"dualSidePosition": call.account.hedge_mode}, 30)
+    routes.add("POST /*/v1/positionSide/dual", _set_position_mode, 1)
+    routes.add("POST /*/v1/leverage", _set_leverage, 1)
+    routes.add("POST /*/v1/marginType", _set_margin_type, 1)
+    for version, weight in (("fapi/v2", 5), ("fapi/v3", 5), ("dapi/v1", 1)):
+        routes.add(f"GET /{version}/positionRisk", _positions, weight)
+        routes.add(f"GET /{version}/balance", _balances, weight)
+    routes.add(
+        "POST /*/v1/listenKey", lambda call: {"listenKey": call.exchange.streams.start(call)}, 1, access="key"
+    )
+    routes.add(
+        "PUT /*/v1/listenKey", lambda call: {"listenKey": call.exchange.streams.renew(call)}, 1, access="key"
+    )
+    routes.add("DELETE /*/v1/listenKey", lambda call: call.exchange.streams.delete(call), 1, access="key")
+
+
+def _limits(call: Call, *counters: str) -> list[Json]:
+    return [_render.rate_limit(counter, getattr(call.exchange.limits, counter)) for counter in counters]
+
+
+def _exchange_info(call: Call) -> Json:
+    # As on Binance, COIN-M does not list the 10 s limit that it enforces, and this `serverTime` is stale.
+    counters = ("weight_1m", "orders_1m", "orders_10s")[: 3 if call.market == "fapi" else 2]
+    return {
+        "timezone": "UTC",
+        "serverTime": call.exchange.clock.ms() - 3_600_000,
+        "rateLimits": _limits(call, *counters),
+        "exchangeFilters": [],
+        "symbols": [
+            instrument.listing(call.exchange.limits.open_orders) for instrument in call.instruments()
+        ],
+    }
+
+
+def _one_or_all(call: Call, rows: list[Json]) -> Json | list[Json]:
+    return rows[0] if call.market == "fapi" and "symbol" in call.params else rows
+
+
+def _book_ticker(call: Call) -> Json | list[Json]:
+    now = call.exchange.clock.ms()
+    rows = [
+        {"symbol": it.symbol, "bidPrice": text(it.touch("SELL")), "askPrice": text(it.touch("BUY"))}
+        | dict.fromkeys(("bidQty", "askQty"), text(it.max_quantity(True)))
+        | {"time": now, "lastUpdateId": now}
+        | ({"pair": it.pair} if it.contract_size else {})
+        for it in call.instruments()
+    ]
+    return _one_or_all(call, rows)
+
+
+def _mark_price(call: Call) -> Json | list[Json]:
+    now = call.exchange.clock.ms()
+    return _one_or_all(
+        call, [{"symbol": it.symbol, "markPrice": text(it.mark), "time": now} for it in call.instruments()]
+    )
+
+
+def _account_config(call: Call) -> Json:
+    return {
+        "feeTier": 0,
+        "canTrade": True,
+        "multiAssetsMargin": False,
+        "dualSidePosition": call.account.hedge_mode,
+    }
+
+
+def _set_position_mode(call: Call) -> Json:
+    account = call.account
+    _parse.text(call.params, "dualSidePosition")
+    hedge = _parse.boolean(call.params, "dualSidePosition")
+    if hedge == account.hedge_mode:
+        raise Refusal(-4059, "No need to change position side.")
+    if account.orders.all_open() or account.algo_orders.all_open():
+        raise Refusal(-4067, "Position side cannot be changed if there exists open orders.")
+    if any(holding.amount for holding in account.holdings.values()):
+        raise Refusal(-4068, "Position side cannot be changed if there exists position.")
+    account.hedge_mode = hedge
+    return _SUCCESS
+
+
+def _set_leverage(call: Call) -> Json:
+    instrument, leverage = call.instrument(), _parse.integer(call.params, "leverage")
+    if not 1 <= leverage <= _MAX_LEVERAGE:
+        raise Refusal(-4028, f"Leverage {leverage} is not valid")
+    call.account.leverage[instrument.symbol] = leverage
+    change = {"ac": {"s": instrument.symbol, "l": leverage}}
+    _events.publish(call.account, call.market, call.exchange.clock.ms(), "ACCOUNT_CONFIG_UPDATE", change)
+    cap = "maxQty" if instrument.contract_size else "maxNotionalValue"
+    return {"symbol": instrument.symbol, "leverage": leverage, cap: str(1_000_000_000 // leverage)}
+
+
+def _set_margin_type(call: Call) -> Json:
+    account, symbol = call.account, call.instrument().symbol
+    isolated = _parse.word(call.params, "marginType", ("ISOLATED", "CROSSED"), -4044) == "ISOLATED"
+    if isolated == (symbol in account.isolated):
+        raise Refusal(-4046, "No need to change margin type.")
+    if account.orders.open[symbol]:
+        raise Refusal(-4047, "Margin type cannot be changed if there exists open orders.")
+    if any(holding.amount for (name, _), holding in account.holdings.items() if name == symbol):
+        raise Refusal(-4048, "Margin type cannot be changed if there exists position.")
+    account.isolated ^= {symbol}
+    return _SUCCESS
+
+
+def _positions(call: Call) -> list[Json]:
+    account = call.account
+    return [
+        _render.position(account, instrument, side)
+        for instrument in call.instruments()
+        for side in (("LONG", "SHORT") if account.hedge_mode else ("BOTH",))
+        if call.market == "dapi"
+        or account.holdings[instrument.symbol, side].amount
+        or account.orders.open[instrument.symbol]
+    ]
+
+
+def _balances(call: Call) -> list[Json]:
+    account, rows = call.account, []
+    for asset in sorted({instrument.margin_asset for instrument in call.instruments()}):
+        wallet, free = (
+            text(account.wallets[asset]),
+            text(account.available(asset, call.exchange.engine.instruments)),
+        )
+        rows.append(
+            {
+                "accountAlias": account.name,
+                "asset": asset,
+                "balance": wallet,
+                "crossWalletBalance": wallet,
+                "availableBalance": free,
+                "maxWithdrawAmount" if call.market == "fapi" else "withdrawAvailable": free,
+                "updateTime": call.exchange.clock.ms(),
+            }
+        )
+    return rows

@@ -1,0 +1,70 @@
+"""A request inside the simulator, whichever transport brought it, and the table of what can be asked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from binance_orders.sim import _parse
+from binance_orders.sim._account import Account
+from binance_orders.sim._instruments import Instrument
+from binance_orders.sim._refusal import Refusal
+
+if TYPE_CHECKING:
+    from binance_orders.sim._exchange import Exchange
+
+
+@dataclass(slots=True)
+class Call:
+    """What a handler is given. `market` is `"fapi"` or `"dapi"`."""
+
+    exchange: Exchange
+    market: str
+    params: dict[str, str]
+    account: Account
+
+    def instrument(self, params: dict[str, str] | None = None) -> Instrument:
+        """The symbol that the request, or one member of it, names."""
+        found = self.exchange.engine.instruments.get(
+            _parse.text(self.params if params is None else params, "symbol")
+        )
+        if found is None or found.market != self.market:
+            raise Refusal(-1121, "Invalid symbol.")
+        return found
+
+    def instruments(self) -> list[Instrument]:
+        """The symbol or pair that the request names, or else the whole market."""
+        if "symbol" in self.params:
+            return [self.instrument()]
+        listed = self.exchange.engine.instruments.values()
+        return [
+            it for it in listed if it.market == self.market and self.params.get("pair", it.pair) == it.pair
+        ]
+
+
+Handler = Callable[[Call], Any]
+
+
+@dataclass(slots=True, frozen=True)
+class Route:
+    """An endpoint. `orders` is its cost on the 10 s counter; `access` is "open", "key" or "signed"."""
+
+    handler: Handler
+    weight: int
+    orders: int = 0
+    access: str = "signed"
+    weight_without_symbol: int | None = None
+
+
+@dataclass(slots=True)
+class Routes:
+    """Endpoints by method and path."""
+
+    table: dict[tuple[str, str], Route] = field(default_factory=dict)
+
+    def add(self, line: str, handler: Handler, weight: int, **options: Any) -> None:
+        """`line` is a method and a path, in which `*` stands for both markets."""
+        method, path = line.split()
+        for market in ("fapi", "dapi") if "*" in path else ("",):
+            self.table[method, path.replace("*", market)] = Route(handler, weight, **options)

@@ -1,0 +1,293 @@
+"""Accepts, fills, triggers and ends orders. The rest of the market is a price, with unlimited depth."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from decimal import Decimal
+
+from binance_orders.sim import _events, _instruments, _parse, _triggers
+from binance_orders.sim._account import Account
+from binance_orders.sim._clock import ExchangeClock
+from binance_orders.sim._instruments import Instrument
+from binance_orders.sim._meter import SimLimits
+from binance_orders.sim._records import CONDITIONAL_TYPES, SimOrder, SimTrade, Stats
+from binance_orders.sim._refusal import Refusal
+
+_MAKER_FEE, _TAKER_FEE = Decimal("0.0002"), Decimal("0.0005")
+_POST_ONLY = ("GTX", "RPI")
+
+
+class Engine:
+    """The matching engine of both markets."""
+
+    def __init__(self, clock: ExchangeClock, limits: SimLimits, stats: Stats) -> None:
+        self.instruments = _instruments.standard()
+        self.accounts: dict[str, Account] = {}
+        self.hide_for_ms = 0  # how long new orders stay invisible to queries
+        self._clock = clock
+        self._limits = limits
+        self._stats = stats
+        self._order_ids = itertools.count(8_000_000_001)
+        self._algo_ids = itertools.count(4_000_000_000_000_001)
+        self._trade_ids = itertools.count(500_000_001)
+        self._next_expiry = math.inf
+
+    def check(self, account: Account, order: SimOrder) -> None:
+        """Refuse an order that the books or the prices forbid. A matched price is set here."""
+        instrument, book = self.instruments[order.symbol], account.book(order.algo)
+        if instrument.status != "TRADING":
+            raise Refusal(-4140, "Invalid symbol status for opening position.")
+        if account.reduce_only and not order.reduce_only:
+            raise Refusal(
+                -4400, "Futures Trading Quantitative Rules violated, only reduceOnly order is allowed."
+            )
+        namesake = book.by_name.get(book.name_key(order.symbol, order.client_order_id, order.algo))
+        if namesake is not None and namesake.is_open:
+            raise Refusal(-4116, "ClientOrderId is duplicated.")
+        if order.algo and sum(map(len, book.open.values())) >= self._limits.open_algo_orders:
+            raise Refusal(-4045, "Reach max stop order limit.")
+        if (
+            not order.algo
+            and order.type != "MARKET"
+            and len(book.open[order.symbol]) >= self._limits.open_orders
+        ):
+            raise Refusal(-2025, "Reach max open order limit.")
+        if order.type in CONDITIONAL_TYPES:
+            self._check_conditional(account, order, instrument)
+        else:
+            self._check_immediate(account, order, instrument)
+
+    def accept(self, account: Account, order: SimOrder) -> None:
+        """Give a checked order its id and put it in its book."""
+        instrument = self.instruments[order.symbol]
+        order.order_id = next(self._algo_ids if order.algo else self._order_ids)
+        order.time = order.update_time = self._clock.ms()
+        order._hidden_until = order.time + self.hide_for_ms if self.hide_for_ms else 0
+        if order.callback_rate and not order.activate_price:
+            order.activate_price = order._extreme = _triggers.working_price(order, instrument)
+        if order.good_till_date:
+            self._next_expiry = min(self._next_expiry, order.good_till_date)
+        account.book(order.algo).add(order)
+        if order._parent is None:
+            self._stats._accept(order.time)
+        _events.order_changed(account, instrument, order, "NEW")
+
+    def match(self, account: Account, order: SimOrder) -> None:
+        """Let a new or changed order take what it can."""
+        instrument = self.instruments[order.symbol]
+        if order.type in CONDITIONAL_TYPES:
+            return
+        if _takes(order, instrument):
+            self.fill(account, order, order.quantity, instrument.touch(order.side), maker=False)
+        elif order.price == instrument.last and order.time_in_force in ("GTC", "IOC", "GTD"):
+            self._prevent_self_trade(account, order)
+        if order.is_open and order.time_in_force == "IOC":
+            self.end(account, order, "EXPIRED")
+
+    def modify(
+        self, account: Account, order: SimOrder, quantity: Decimal, price: Decimal, match: str
+    ) -> None:
+        """Change a resting limit order. The caller then lets it `match`."""
+        instrument = self.instruments[order.symbol]
+        price = price or _matched_price(instrument, order.side, match)
+        if (quantity, price) == (order.quantity, order.price):
+            raise Refusal(-4197 if instrument.contract_size else -5027, "No need to modify the order.")
+        _parse.check_price_band(instrument, order.side, price)
+        order.quantity, order.price, order.price_match = quantity, price, match
+        order.update_time = self._clock.ms()
+        self._stats.modified += 1
+        if quantity <= order.executed_qty or (
+            order.time_in_force in _POST_ONLY and _takes(order, instrument)
+        ):
+            self.end(account, order, "CANCELED")
+        else:
+            _events.order_changed(account, instrument, order, "AMENDMENT")
+
+    def end(self, account: Account, order: SimOrder, status: str) -> None:
+        """Take an open order out of its book."""
+        self._stats.cancelled += status == "CANCELED"
+        order.status, order.update_time = status, self._clock.ms()
+        account.book(order.algo).retire(order)
+        what = "EXPIRED" if status == "EXPIRED_IN_MATCH" else status
+        _events.order_changed(account, self.instruments[order.symbol], order, what)
+        self._finish_parent(account, order)
+
+    def cancel_all(self, account: Account, symbol: str, algo: bool) -> None:
+        for order in list(account.book(algo).open[symbol].values()):
+            self.end(account, order, "CANCELED")
+
+    def fill(
+        self, account: Account, order: SimOrder, most: Decimal, price: Decimal, *, maker: bool
+    ) -> Decimal:
+        """Fill up to `most` of an order. Returns how much was filled."""
+        quantity = min(most, order.quantity - order.executed_qty)
+        if order.reduce_only:
+            quantity = min(quantity, account.reducible(order))
+        if quantity:
+            self._trade(account, order, quantity, price, maker)
+            for other in list(account.orders.open[order.symbol].values()):
+                if other.reduce_only and other.type not in CONDITIONAL_TYPES and not account.reducible(other):
+                    self.end(account, other, "EXPIRED")
+        return quantity
+
+    def move(self, instrument: Instrument, volume: Decimal | None) -> None:
+        """The prices have changed: fill what `last` has reached, up to `volume` per account, and trigger."""
+        self.expire()
+        for account in self.accounts.values():
+            resting = list(account.orders.open[instrument.symbol].values())
+            reached = [
+                order for order in resting if order.type == "LIMIT" and _crossed(order, instrument.last)
+            ]
+            left = volume
+            for order in sorted(reached, key=lambda it: (-abs(it.price - instrument.last), it.update_time)):
+                if order.is_open:
+                    done = self.fill(
+                        account, order, order.quantity if left is None else left, order.price, maker=True
+                    )
+                    left = None if left is None else left - done
+            for order in [*resting, *account.algo_orders.open[instrument.symbol].values()]:
+                if order.is_open and order.type in CONDITIONAL_TYPES and _triggers.fires(order, instrument):
+                    self._trigger(account, order, instrument)
+
+    def expire(self) -> None:
+        """End the good-till-date orders whose time has come."""
+        now = self._clock.ms()
+        if now < self._next_expiry:
+            return
+        self._next_expiry = math.inf
+        for account in self.accounts.values():
+            for order in account.orders.all_open() + account.algo_orders.all_open():
+                if order.good_till_date > now:
+                    self._next_expiry = min(self._next_expiry, order.good_till_date)
+                elif order.good_till_date:
+                    self.end(account, order, "EXPIRED")
+
+    def _check_conditional(self, account: Account, order: SimOrder, instrument: Instrument) -> None:
+        if _triggers.reached(order, instrument):
+            raise Refusal(-2021, "Order would immediately trigger.")
+        if order.close_position:
+            if not account.reducible(order):
+                raise Refusal(-4509, "Time in Force (TIF) GTE can only be used with open positions.")
+            for other in account.book(order.algo).open[order.symbol].values():
+                if other.close_position and (other.side, other.type) == (order.side, order.type):
+                    raise Refusal(-4130, "An open order with closePosition in this direction already exists.")
+
+    def _check_immediate(self, account: Account, order: SimOrder, instrument: Instrument) -> None:
+        if order.type == "LIMIT":
+            order.price = order.price or _matched_price(instrument, order.side, order.price_match)
+            _parse.check_price_band(instrument, order.side, order.price)
+        if order.reduce_only:
+            others = () if order.type == "MARKET" else account.orders.open[order.symbol].values()
+            covered = sum(
+                other.quantity - other.executed_qty
+                for other in others
+                if other.reduce_only and other.type == "LIMIT" and other.side == order.side
+            )
+            if covered >= account.reducible(order):
+                raise Refusal(-2022, "ReduceOnly Order is rejected.")
+        else:
+            value = instrument.value(order.quantity, order.price or instrument.mark)
+            if value < instrument.min_notional:
+                raise Refusal(-4164, f"Order's notional must be no smaller than {instrument.min_notional}.")
+            margin = value / account.leverage_of(order.symbol)
+            if order.quantity > account.reducible(order) and margin > account.available(
+                instrument.margin_asset, self.instruments
+            ):
+                raise Refusal(-2019, "Margin is insufficient.")
+        if order.time_in_force in _POST_ONLY and _takes(order, instrument):
+            raise Refusal(-5022, "The Post Only order could not be executed as maker, and is rejected.")
+        if order.time_in_force == "FOK" and not _takes(order, instrument):
+            raise Refusal(-5021, "The FOK order could not be filled immediately, and is rejected.")
+
+    def _prevent_self_trade(self, account: Account, taker: SimOrder) -> None:
+        mode = taker.self_trade_prevention_mode
+        for maker in list(account.orders.open[taker.symbol].values()):
+            if (
+                mode != "NONE"
+                and taker.is_open
+                and maker.side != taker.side
+                and (maker.type, maker.price) == ("LIMIT", taker.price)
+            ):
+                if mode != "EXPIRE_TAKER":
+                    self.end(account, maker, "EXPIRED_IN_MATCH")
+                if mode != "EXPIRE_MAKER":
+                    self.end(account, taker, "EXPIRED_IN_MATCH")
+
+    def _trade(
+        self, account: Account, order: SimOrder, quantity: Decimal, price: Decimal, maker: bool
+    ) -> None:
+        instrument, now = self.instruments[order.symbol], self._clock.ms()
+        holding = account.holdings[order.symbol, order.position_side]
+        profit = holding.trade(instrument, quantity if order.side == "BUY" else -quantity, price)
+        fee = round(instrument.value(quantity, price) * (_MAKER_FEE if maker else _TAKER_FEE), 8)
+        account.wallets[instrument.margin_asset] += profit - fee
+        spent = order.avg_price * order.executed_qty + price * quantity
+        order.executed_qty += quantity
+        order.avg_price = round(spent / order.executed_qty, 8)
+        order.status = "FILLED" if order.executed_qty == order.quantity else "PARTIALLY_FILLED"
+        order.update_time = holding.update_time = now
+        trade_id = next(self._trade_ids)
+        fill = SimTrade(
+            trade_id,
+            order.order_id,
+            order.symbol,
+            order.side,
+            order.position_side,
+            price,
+            quantity,
+            maker,
+            fee,
+            profit,
+            now,
+        )
+        account.trades.append(fill)
+        self._stats.trades += 1
+        _events.filled(account, instrument, order, fill)
+        if not order.is_open:
+            account.orders.retire(order)
+            self._finish_parent(account, order)
+
+    def _trigger(self, account: Account, stop: SimOrder, instrument: Instrument) -> None:
+        """An algo order creates a child under its own client id; a legacy stop becomes the order itself."""
+        stop.trigger_time = self._clock.ms()
+        live = dataclasses.replace(stop, algo=False, _parent=stop, _extreme=None, callback_rate=Decimal(0))
+        live.type = "LIMIT" if stop.type in ("STOP", "TAKE_PROFIT") else "MARKET"
+        live.quantity = account.reducible(stop) if stop.close_position else stop.quantity
+        try:
+            if stop.algo:
+                self.check(account, live)
+            else:
+                self._check_immediate(account, live, instrument)
+        except Refusal:
+            self.end(account, stop, "REJECTED" if stop.algo else "EXPIRED")
+            return
+        if stop.algo:
+            stop._child = live
+            self.accept(account, live)
+            self.end(account, stop, "TRIGGERED")
+        else:
+            stop.type, stop.quantity, stop.price = live.type, live.quantity, live.price
+        self.match(account, live if stop.algo else stop)
+
+    def _finish_parent(self, account: Account, child: SimOrder) -> None:
+        if (stop := child._parent) is not None:
+            stop.status, stop.update_time, child._parent = "FINISHED", child.update_time, None
+            _events.order_changed(account, self.instruments[stop.symbol], stop, "FINISHED")
+
+
+def _crossed(order: SimOrder, price: Decimal) -> bool:
+    return order.price >= price if order.side == "BUY" else order.price <= price
+
+
+def _takes(order: SimOrder, instrument: Instrument) -> bool:
+    return order.type == "MARKET" or _crossed(order, instrument.touch(order.side))
+
+
+def _matched_price(instrument: Instrument, side: str, match: str) -> Decimal:
+    """The book has a level at every tick beyond the best bid and ask."""
+    kind, _, level = match.partition("_")
+    on_the_ask = (side == "BUY") == (kind == "OPPONENT")
+    depth = int(level or 1) * instrument.tick
+    return instrument.last + depth if on_the_ask else max(instrument.tick, instrument.last - depth)

@@ -1,0 +1,78 @@
+"""The listening socket, and every connection and handler that hangs off it."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+from aiohttp import web
+
+from binance_orders.errors import ConfigurationError
+from binance_orders.sim import _http
+from binance_orders.sim._exchange import Exchange
+from binance_orders.sim._sockets import Sockets
+
+HOST = "127.0.0.1"
+_IDLE_TIMEOUT = 300.0
+
+
+class Server:
+    """Can be stopped and started again on the same port. `control` serves the `/sim/` routes."""
+
+    def __init__(
+        self, exchange: Exchange, port: int, control: Callable[[web.BaseRequest], web.Response]
+    ) -> None:
+        self.port = port
+        self.sockets = Sockets(exchange)
+        self._exchange = exchange
+        self._control = control
+        self._listener: asyncio.Server | None = None
+        self._web: web.Server | None = None
+        self._handlers: set[asyncio.Task[Any]] = set()
+
+    @property
+    def connections(self) -> list[asyncio.Transport]:
+        return [
+            it.transport for it in (self._web.connections if self._web else ()) if it.transport is not None
+        ]
+
+    async def start(self) -> None:
+        if self._listener is not None:
+            raise ConfigurationError("the simulator is already running")
+        self._web = web.Server(self._handle, access_log=None, keepalive_timeout=_IDLE_TIMEOUT)
+        try:
+            self._listener = await asyncio.get_running_loop().create_server(
+                self._web, HOST, self.port, backlog=1024
+            )
+        except (OSError, OverflowError) as error:
+            raise ConfigurationError(f"cannot listen on port {self.port}: {error}") from None
+        self.port = self._listener.sockets[0].getsockname()[1]
+
+    async def stop(self) -> None:
+        listener, self._listener = self._listener, None
+        if listener is None:
+            return
+        listener.close()
+        for _ in range(3):  # a connection that was just accepted takes a few turns of the loop to show up
+            await asyncio.sleep(0)
+        for transport in self.connections:
+            transport.abort()
+        await asyncio.sleep(0)
+        for task in self._handlers:
+            task.cancel()
+        await asyncio.gather(*self._handlers, return_exceptions=True)
+        await listener.wait_closed()
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        task = asyncio.current_task()
+        assert task is not None
+        self._handlers.add(task)
+        try:
+            if request.path.startswith("/sim/"):
+                return self._control(request)
+            if request.headers.get("Upgrade", "").lower() == "websocket":
+                return await self.sockets.handle(request)
+            return await _http.handle(self._exchange, request)
+        finally:
+            self._handlers.discard(task)

@@ -1,0 +1,291 @@
+"""The handle through which a program runs and steers the simulator."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections.abc import Iterable
+from decimal import Decimal
+from functools import partial
+from typing import Self
+
+from binance_orders.errors import ConfigurationError
+from binance_orders.sim import _control, _keys
+from binance_orders.sim._exchange import Exchange
+from binance_orders.sim._faults import TRANSIENT, Fault, Injection
+from binance_orders.sim._instruments import Instrument, amount
+from binance_orders.sim._meter import SimLimits
+from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
+from binance_orders.sim._server import HOST, Server
+
+_Amount = str | int | float | Decimal
+_MAIN = "main"
+
+
+class Simulator:
+    """Both futures markets on a loopback port. Use it with `async with`, and give `url` to a client.
+
+    `latency` is the round trip in seconds, or a range to draw it from. `clock_offset` is how far the
+    exchange's clock is ahead of the host's. `legacy_conditionals` lets stops into `order` and
+    `batchOrders`. `history` caps the ended orders and the fills kept per account. The account `"main"`
+    starts with the HMAC key `api_key` and `secret`.
+    """
+
+    api_key = "sim-key"
+    secret = "sim-secret"
+
+    def __init__(
+        self,
+        *,
+        port: int = 0,
+        limits: SimLimits | None = None,
+        latency: float | tuple[float, float] = 0.0,
+        clock_offset: float = 0.0,
+        legacy_conditionals: bool = False,
+        history: int = 20_000,
+        seed: int | None = None,
+    ) -> None:
+        self._exchange = Exchange(limits or SimLimits(), 0.0, max(1, history), seed)
+        self._exchange.legacy_conditionals = legacy_conditionals
+        self._server = Server(self._exchange, port, partial(_control.handle, self))
+        self.set_latency(latency)
+        self.step_clock(clock_offset)
+        self.add_key(self.api_key, secret=self.secret)
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    async def start(self) -> None:
+        """Start listening."""
+        self._exchange.clock.start()
+        await self._server.start()
+
+    async def stop(self) -> None:
+        """Close every connection and stop listening. The books can still be read."""
+        await self._server.stop()
+        self._exchange.stop_timers()
+
+    @property
+    def url(self) -> str:
+        """The `base_url` for clients."""
+        if not self._server.port:
+            raise ConfigurationError("the simulator has no address until it is started")
+        return f"http://{HOST}:{self._server.port}"
+
+    # Setting the scene
+
+    @property
+    def limits(self) -> SimLimits:
+        """The limits in force. Assign to a field to change it."""
+        return self._exchange.limits
+
+    def add_key(
+        self,
+        api_key: str,
+        *,
+        secret: str | None = None,
+        public_key: str | bytes | None = None,
+        account: str = _MAIN,
+    ) -> None:
+        """Register an HMAC `secret`, or an RSA or Ed25519 `public_key` in PEM form."""
+        owner = self._exchange.account(account)
+        if secret is not None and public_key is None:
+            self._exchange.keys[api_key] = _keys.hmac_key(owner, secret)
+        elif public_key is not None and secret is None:
+            self._exchange.keys[api_key] = _keys.public_key(owner, public_key)
+        else:
+            raise ConfigurationError("give either secret or public_key")
+
+    def revoke_key(self, api_key: str) -> None:
+        """Refuse a key from now on."""
+        self._exchange.keys.pop(api_key, None)
+
+    def list_symbol(
+        self,
+        symbol: str,
+        *,
+        price: _Amount,
+        tick: _Amount = "0.01",
+        step: _Amount = "1",
+        min_notional: _Amount = "5",
+        contract_size: int | None = None,
+        status: str = "TRADING",
+    ) -> None:
+        """List a symbol, or replace its filters. With a `contract_size` in USD, it is on COIN-M."""
+        name, last = symbol.strip().upper(), amount("price", price)
+        least = amount("min_notional", 0 if contract_size else min_notional, zero=True)
+        listed = Instrument(
+            name, last, last, amount("tick", tick), amount("step", step), least, contract_size, status
+        )
+        listed.last = listed.on_grid(last)
+        self._exchange.engine.instruments[name] = listed
+
+    def set_balance(self, asset: str, balance: _Amount, *, account: str = _MAIN) -> None:
+        """Set a wallet."""
+        self._exchange.account(account).wallets[asset.strip().upper()] = amount("balance", balance, zero=True)
+
+    def restrict(self, restricted: bool = True, *, account: str = _MAIN) -> None:
+        """Trip or lift the quantitative rules, under which entries draw -4400."""
+        self._exchange.account(account).reduce_only = restricted
+
+    def set_latency(self, latency: float | tuple[float, float]) -> None:
+        """Set the round trip: half of it passes before a request executes, and half after."""
+        low, high = latency if isinstance(latency, tuple) else (latency, latency)
+        if not 0 <= low <= high < math.inf:
+            raise ConfigurationError(
+                f"latency must be zero or more seconds, low before high; got {latency!r}"
+            )
+        self._exchange.latency = (low, high)
+
+    # Prices and time
+
+    def price(self, symbol: str) -> Decimal:
+        """The last price."""
+        return self._instrument(symbol).last
+
+    def set_price(
+        self, symbol: str, last: _Amount, *, mark: _Amount | None = None, volume: _Amount | None = None
+    ) -> None:
+        """Trade at `last`, rounded to the tick: fill the orders it reaches, up to `volume`, and fire stops.
+
+        The mark price follows unless it is given.
+        """
+        instrument, traded = (
+            self._instrument(symbol),
+            None if volume is None else amount("volume", volume, zero=True),
+        )
+        price = instrument.on_grid(amount("last", last))
+        instrument.mark, instrument.last = price if mark is None else amount("mark", mark), price
+        self._exchange.engine.move(instrument, traded)
+
+    async def walk(self, symbol: str, *, ticks_per_second: float = 10.0, volatility: float = 1e-4) -> None:
+        """Move a price at random until cancelled. `volatility` is the relative deviation over a second."""
+        interval = 1 / float(amount("ticks_per_second", ticks_per_second))
+        price, loop = float(self.price(symbol)), asyncio.get_running_loop()
+        due = loop.time()
+        while True:
+            due = max(due + interval, loop.time())
+            await asyncio.sleep(due - loop.time())
+            price *= math.exp(self._exchange.random.gauss(0, volatility * math.sqrt(interval)))
+            self.set_price(symbol, price)
+
+    def time(self) -> float:
+        """The exchange's clock, in epoch seconds."""
+        return self._exchange.clock.seconds()
+
+    def step_clock(self, seconds: float) -> None:
+        """Move the exchange's clock, forwards or back."""
+        if not math.isfinite(seconds):
+            raise ConfigurationError(f"a clock step must be finite, got {seconds!r}")
+        self._exchange.clock.offset += seconds
+
+    # Faults
+
+    def inject(
+        self,
+        fault: Fault,
+        *,
+        times: int = 1,
+        method: str | None = None,
+        path: str | None = None,
+        seconds: float = 1.0,
+    ) -> None:
+        """Make `fault` befall the next `times` requests that have this `method` and end in this `path`.
+
+        With neither given, it befalls order writes. `seconds` is for faults that have a duration.
+        """
+        if times < 1:
+            raise ConfigurationError(f"times must be at least 1, got {times}")
+        self._exchange.faults.injections.append(
+            Injection(Fault(fault), times, method and method.upper(), path, seconds)
+        )
+
+    def chaos(self, rate: float, faults: Iterable[Fault] = TRANSIENT, *, seconds: float = 1.0) -> None:
+        """Make one of `faults` befall this fraction of all requests, lasting up to `seconds`. 0 stops it."""
+        kinds, plan = [Fault(fault) for fault in faults], self._exchange.faults
+        if not 0 <= rate <= 1 or not kinds:
+            raise ConfigurationError("chaos needs a rate from 0 to 1, and at least one fault")
+        plan.rate, plan.kinds, plan.seconds = rate, kinds, seconds
+
+    def spend(self, *, orders: int = 0, weight: int = 0, account: str = _MAIN) -> bool:
+        """Spend budget as another program would. Returns whether that stayed within the limits."""
+        meter, now, limits = self._exchange.meter, self.time(), self.limits
+        ten, minute = meter.add_orders(now, account, orders, orders)
+        used = meter.add_weight(now, HOST, weight)
+        return (not orders or (ten <= limits.orders_10s and minute <= limits.orders_1m)) and (
+            not weight or used <= limits.weight_1m
+        )
+
+    def ban(self, seconds: float = 120.0) -> None:
+        """Answer everything with 418 for a while."""
+        self._exchange.meter.ban(self.time(), HOST, seconds)
+
+    async def restart(self, downtime: float = 0.0) -> None:
+        """Drop every connection, refuse new ones for `downtime`, and lose the listen keys. Orders survive."""
+        await self._server.stop()
+        self._exchange.streams.expire_all()
+        await asyncio.sleep(downtime)
+        await self._server.start()
+
+    def cut_sockets(self, *, api: bool = True, streams: bool = True, silently: bool = False) -> None:
+        """Break the open WebSocket connections. Cut `silently`, they stay open and nothing passes."""
+        sockets = self._server.sockets
+        for peer in [*(sockets.api_peers if api else ()), *(sockets.stream_peers if streams else ())]:
+            peer.silent = True
+            if not silently:
+                peer.cut()
+
+    def expire_listen_keys(self) -> None:
+        """End every listen key now, as an hour without renewal would."""
+        self._exchange.streams.expire_all()
+
+    # The books
+
+    @property
+    def stats(self) -> Stats:
+        """Running totals."""
+        return self._exchange.stats
+
+    @property
+    def connections(self) -> int:
+        """How many client connections are open."""
+        return len(self._server.connections)
+
+    def requests(self, method: str | None = None, path: str = "") -> list[SimRequest]:
+        """Of the last 2,000 requests, those that have this `method` and end in this `path`."""
+        return [
+            it for it in self._exchange.requests if method in (None, it.method) and it.path.endswith(path)
+        ]
+
+    def orders(self, symbol: str | None = None, *, account: str = _MAIN) -> list[SimOrder]:
+        """The open orders and those still in the history: the ordinary book, then the algo book."""
+        owner = self._exchange.account(account)
+        name = symbol and self._instrument(symbol).symbol
+        both = [*owner.orders.by_id.values(), *owner.algo_orders.by_id.values()]
+        return [order for order in both if name in (None, order.symbol)]
+
+    def open_orders(self, symbol: str | None = None, *, account: str = _MAIN) -> list[SimOrder]:
+        """The open orders of both books."""
+        self._exchange.engine.expire()
+        owner, name = self._exchange.account(account), symbol and self._instrument(symbol).symbol
+        return [
+            it for it in owner.orders.all_open() + owner.algo_orders.all_open() if name in (None, it.symbol)
+        ]
+
+    def trades(self, *, account: str = _MAIN) -> list[SimTrade]:
+        """The fills still in the history, oldest first."""
+        return list(self._exchange.account(account).trades)
+
+    def position(self, symbol: str, side: str = "BOTH", *, account: str = _MAIN) -> Decimal:
+        """The size of a position, negative when short."""
+        return self._exchange.account(account).holdings[self._instrument(symbol).symbol, side.upper()].amount
+
+    def _instrument(self, symbol: str) -> Instrument:
+        listed = self._exchange.engine.instruments
+        if (name := symbol.strip().upper()) not in listed:
+            raise ConfigurationError(f"the simulator does not list {symbol!r}; it has {', '.join(listed)}")
+        return listed[name]

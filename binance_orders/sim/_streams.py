@@ -1,0 +1,97 @@
+"""Listen keys: one per account and market, shared by everyone who asks for it."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from binance_orders.sim._account import Account
+from binance_orders.sim._call import Call
+from binance_orders.sim._clock import ExchangeClock
+from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._render import Json
+
+_LIFETIME = 3600.0
+
+Listener = Callable[[Json], None]
+
+
+@dataclass(slots=True)
+class _ListenKey:
+    account: Account
+    market: str
+    hang_ups: list[Callable[[], None]] = field(default_factory=list)
+
+
+class Streams:
+    """Which sockets get which account's events."""
+
+    def __init__(
+        self, clock: ExchangeClock, set_timer: Callable[[object, float | None, Callable[[], None]], None]
+    ) -> None:
+        self._clock = clock
+        self._set_timer = set_timer
+        self._keys: dict[str, _ListenKey] = {}
+
+    def start(self, call: Call) -> str:
+        """The live key, renewed, or a new one."""
+        if self._find(call) is None:
+            self._keys[secrets.token_hex(32)] = _ListenKey(call.account, call.market)
+        return self.renew(call)
+
+    def renew(self, call: Call) -> str:
+        key = self._existing(call)
+        self._set_timer(("listen key", call.account.name, call.market), _LIFETIME, lambda: self._expire(key))
+        return key
+
+    def delete(self, call: Call) -> Json:
+        """Close every socket on the key, with no event to say why."""
+        for hang_up in self._keys.pop(self._existing(call)).hang_ups:
+            hang_up()
+        call.account.listeners[call.market].clear()
+        return {}
+
+    def expire_all(self) -> None:
+        for key in list(self._keys):
+            self._expire(key)
+
+    def subscribe(
+        self, key: str, market: str, listener: Listener, hang_up: Callable[[], None]
+    ) -> Callable[[], None]:
+        """Returns how to unsubscribe. An unknown key, or one on the wrong route, fails by silence."""
+        entry = self._keys.get(key)
+        if entry is None or entry.market != market:
+            return lambda: None
+        listeners = entry.account.listeners[market]
+        listeners.append(listener)
+        entry.hang_ups.append(hang_up)
+
+        def unsubscribe() -> None:
+            entry.hang_ups.remove(hang_up)
+            if listener in listeners:
+                listeners.remove(listener)
+
+        return unsubscribe
+
+    def _find(self, call: Call) -> str | None:
+        return next(
+            (
+                key
+                for key, it in self._keys.items()
+                if it.account is call.account and it.market == call.market
+            ),
+            None,
+        )
+
+    def _existing(self, call: Call) -> str:
+        if (key := self._find(call)) is None:
+            raise Refusal(-1125, "This listenKey does not exist.")
+        return key
+
+    def _expire(self, key: str) -> None:
+        if (entry := self._keys.pop(key, None)) is not None:
+            listeners = entry.account.listeners[entry.market]
+            for listener in listeners:  # their sockets stay open, but dead; and this `E` really is a string
+                listener({"e": "listenKeyExpired", "E": str(self._clock.ms()), "listenKey": key})
+            listeners.clear()
