@@ -72,6 +72,7 @@ class _Pager(Generic[Row]):
 
     async def fetch(self, first: int, last: int) -> list[Row]:
         found: dict[int, Row] = {}
+        crowded: set[int] = set()
         spans = [(start, min(start + _WEEK_MS, last)) for start in range(first, last + 1, _WEEK_MS + 1)]
         while spans:
             start, end = spans.pop()
@@ -86,17 +87,20 @@ class _Pager(Generic[Row]):
             if oldest < newest:
                 spans += [(start, oldest), (newest, end)]
             else:
-                found.update((_id(row), row) for row in await self._crowded_millisecond(oldest, page))
+                crowded.add(oldest)
                 spans += [span for span in ((start, oldest - 1), (newest + 1, end)) if span[0] <= span[1]]
+        for time in sorted(crowded):
+            await self._page_by_id(time, found)
         return sorted(found.values(), key=lambda row: (_time(row), _id(row)))
 
-    async def _crowded_millisecond(self, time: int, page: list[Row]) -> list[Row]:
-        """The later rows of a millisecond that fills a page, which time alone cannot reach."""
-        rows: list[Row] = []
-        while len(page) == self._size and all(_time(row) == time for row in page):
-            page = await self._page({self._cursor: max(map(_id, page)) + 1})
-            rows += [row for row in page if _time(row) == time]
-        return rows
+    async def _page_by_id(self, time: int, found: dict[int, Row]) -> None:
+        """Add the rows of a millisecond that fills a page, which time alone cannot reach."""
+        cursor = max((key for key, row in found.items() if _time(row) < time), default=0)
+        while page := await self._page({self._cursor: cursor + 1}):
+            found.update((_id(row), row) for row in page if _time(row) == time)
+            if len(page) < self._size or max(map(_time, page)) > time or max(map(_id, page)) <= cursor:
+                return
+            cursor = max(map(_id, page))
 
     async def _page(self, params: Params) -> list[Row]:
         return await self._link.call(

@@ -45,9 +45,6 @@ async def stop(*tasks: asyncio.Task[Any] | None) -> None:
 
 async def all_of(*coroutines: Coroutine[Any, Any, T]) -> list[T]:
     """Run all to their end, even if one fails; then raise the first error, if there was one."""
-    results: list[T] = []
-    for result in await asyncio.gather(*coroutines, return_exceptions=True):
-        if isinstance(result, BaseException):
-            raise result
-        results.append(result)
-    return results
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
+    await asyncio.gather(*tasks, return_exceptions=True)
+    return [task.result() for task in tasks]

@@ -22,6 +22,7 @@ class Bucket:
     """
 
     fresh = False
+    foreign = 0.0
 
     def __init__(self, limit: int, length: float) -> None:
         self.length = length
@@ -179,6 +180,8 @@ class LearningBucket(Bucket):
             forecast = (expected + 1 / PROBE_INTERVAL) * (self.turn_at - self.read_at) if expected else 0.0
             if needed + unproven + forecast <= room:
                 return True
+            if now < self._sure_at() and needed + unproven + self.count > self.limit:
+                return False  # a guess at an early turn is not worth a 429
         return may_probe and now >= self.probe_at and needed + expected * (now - self.read_at) <= room
 
     def charge(self, now: float, worst: int) -> None:
@@ -200,7 +203,7 @@ class LearningBucket(Bucket):
             if reading < 0 and status != 200:
                 self.probe_at = now  # that probe showed nothing; the next need not wait
                 return
-            self._confirm(now, reading)
+            self._confirm(now, left_at, reading)
         if reading < 0:
             return
         if reading > self.seen:
@@ -208,10 +211,8 @@ class LearningBucket(Bucket):
         elif left_at > self.seen_at:  # the count fell, so the real window has turned
             self.seen, self.seen_at, self.opened = reading, now, now
         self.read_at = now
-        if self.slack and self.count >= self.limit:  # no token is left for an early probe
-            self.turn_at = max(self.turn_at, self.opened + self.length)
 
-    def _confirm(self, now: float, reading: int) -> None:
+    def _confirm(self, now: float, left_at: float, reading: int) -> None:
         self.fresh, self.confirmed = False, True
         self.opened = now
         still_counting = reading > self.prior_seen >= self.limit // 2
@@ -224,12 +225,15 @@ class LearningBucket(Bucket):
         elif still_counting and self.slack:  # it must have turned: others spent this, and misled us before
             self.slack = 0.0
             self.snap(now)
-        elif self.slack > PHASE_RESOLUTION and 0 <= reading <= self.prior_seen:
+        elif self.slack > PHASE_RESOLUTION > left_at - self.began and 0 <= reading <= self.prior_seen:
             self.slack /= 2  # bisect towards the real turn
             self.turn_at -= self.slack
         self.baseline = max(0, reading - self.own)
 
+    def _sure_at(self) -> float:
+        """While the turn is only guessed at, when the last window has certainly ended."""
+        return self.prior_opened + self.length if self.slack and not self.confirmed else 0.0
+
     def retry_at(self, now: float) -> float:
-        if now < self.probe_at < self.turn_at and (self.foreign or not self.confirmed):
-            return self.probe_at
-        return self.turn_at
+        probe_at = self.probe_at if self.foreign or not self.confirmed else 0.0
+        return min(when for when in (probe_at, self._sure_at(), self.turn_at) if when > now)

@@ -107,7 +107,8 @@ class Ledger:
         ten, minute, _ = self.buckets
         budget = minute.allowance[ENTRY]
         # Half of what singles could sustain in each of the minute's six windows.
-        return 12 * (ten.count + ten.flying + ten.queued[ENTRY]) > budget or 2 * minute.free(ENTRY) < budget
+        pace = ten.count + ten.flying + ten.queued[ENTRY] + ten.foreign * ten.length
+        return 12 * pace > budget or 2 * minute.free(ENTRY) < budget
 
     def needs_queue(self, cost: Cost, packable: bool) -> bool:
         """Whether an order should first meet the others made in this turn of the event loop."""

@@ -1,0 +1,32 @@
+"""Fake time for an event loop that also serves real loopback sockets."""
+
+import asyncio
+
+_GRACE = 0.0001  # real seconds for the kernel to deliver what was just written
+
+
+def install(loop, start=1_000.0, grace=_GRACE):
+    """Make the loop's clock jump to its next timer whenever no socket is ready."""
+    now = start
+    poll = loop._selector.select
+
+    def select(timeout=None):
+        nonlocal now
+        if timeout is None:
+            if events := poll(5.0):
+                return events
+            raise TimeoutError("the loop has nothing left to wait for")
+        events = poll(0)
+        if events or timeout <= 0:
+            return events
+        if grace and timeout > 0.05 and (events := poll(grace)):
+            return events
+        now += timeout + 1e-7
+        return []
+
+    loop._selector.select = select
+    loop.time = lambda: now
+
+
+def now():
+    return asyncio.get_running_loop().time()

@@ -1,0 +1,85 @@
+"""Small things that many tests need."""
+
+import asyncio
+import contextlib
+import functools
+import json
+
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
+from fake_time import now
+
+from binance_orders import Order
+
+
+def bid(price="59000", quantity="0.01", symbol="BTCUSDT", **options):
+    """A limit order that rests."""
+    return Order.limit(symbol, "BUY", quantity=quantity, price=price, **options)
+
+
+def fleeting(**options):
+    """An order that is accepted and then expires, so that the book never fills up."""
+    return bid(time_in_force="IOC", **options)
+
+
+def stop(**options):
+    return Order.stop_market("BTCUSDT", "SELL", quantity="0.01", trigger_price="58000", **options)
+
+
+def buy(quantity="0.01", symbol="BTCUSDT", **options):
+    return Order.market(symbol, "BUY", quantity=quantity, **options)
+
+
+def sell(quantity="0.01", symbol="BTCUSDT", **options):
+    return Order.market(symbol, "SELL", quantity=quantity, **options)
+
+
+def members(request):
+    return json.loads(request.params["batchOrders"])
+
+
+def writes(sim):
+    return [
+        request for request in sim.requests() if request.method != "GET" and "listenKey" not in request.path
+    ]
+
+
+async def at_second(sim, second, period=60):
+    """Sleep until the exchange's clock next shows this second of the period."""
+    await asyncio.sleep((second - sim.time()) % period)
+
+
+async def until(condition, timeout=30.0):
+    deadline = now() + timeout
+    while not condition():
+        assert now() < deadline, "the condition never came true"
+        await asyncio.sleep(0.01)
+
+
+@contextlib.contextmanager
+def takes(least, most):
+    """Assert how long a block takes on the fake clock."""
+    start = now()
+    yield
+    assert least <= now() - start <= most
+
+
+async def end(tasks):
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+
+
+@functools.cache
+def private_key(kind):
+    return rsa.generate_private_key(65537, 2048) if kind == "rsa" else ed25519.Ed25519PrivateKey.generate()
+
+
+def private_pem(kind, password=None, form=serialization.PrivateFormat.PKCS8):
+    lock = serialization.BestAvailableEncryption(password) if password else serialization.NoEncryption()
+    return private_key(kind).private_bytes(serialization.Encoding.PEM, form, lock).decode()
+
+
+def public_pem(kind):
+    form = serialization.PublicFormat.SubjectPublicKeyInfo
+    return private_key(kind).public_key().public_bytes(serialization.Encoding.PEM, form).decode()
