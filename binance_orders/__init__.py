@@ -8,7 +8,24 @@ import logging as _logging
 
 from binance_orders._client import Client
 from binance_orders._execution.deadman import DeadManSwitch
+from binance_orders._execution.quoting import Requote
+from binance_orders._execution.stream import UserStream
+from binance_orders._execution.tracker import Tracker
 from binance_orders._governor.governor import Governor
+from binance_orders._model.events import (
+    AccountConfigUpdate,
+    AccountUpdate,
+    AlgoUpdate,
+    BalanceChange,
+    Event,
+    MarginCall,
+    OrderUpdate,
+    PositionChange,
+    StreamGap,
+    StreamInterrupted,
+    TradeLite,
+    UnknownEvent,
+)
 from binance_orders._model.hooks import Answered, Hooks, Paused, Sent, Throttled
 from binance_orders._model.limits import Budget, Limits, Usage
 from binance_orders._model.modification import Modification
@@ -47,9 +64,13 @@ from binance_orders.errors import (
 )
 
 __all__ = [
+    "AccountConfigUpdate",
+    "AccountUpdate",
+    "AlgoUpdate",
     "Answered",
     "AuthenticationFailed",
     "Balance",
+    "BalanceChange",
     "Banned",
     "BinanceOrdersError",
     "BookTicker",
@@ -62,6 +83,7 @@ __all__ = [
     "Credentials",
     "DeadManSwitch",
     "DuplicateClientOrderId",
+    "Event",
     "FilterRejected",
     "Governor",
     "Hooks",
@@ -69,6 +91,7 @@ __all__ = [
     "InvalidOrder",
     "Leverage",
     "Limits",
+    "MarginCall",
     "Modification",
     "NoReply",
     "NotOpen",
@@ -77,22 +100,31 @@ __all__ = [
     "OrderError",
     "OrderInfo",
     "OrderNotFound",
+    "OrderUpdate",
     "OutcomeUnknown",
     "Overloaded",
     "Paused",
     "Position",
+    "PositionChange",
     "PostOnlyRejected",
     "QueueFull",
     "RateLimited",
     "ReduceOnlyRejected",
     "RegionBlocked",
     "Rejected",
+    "Requote",
     "Sent",
+    "StreamGap",
+    "StreamInterrupted",
     "SymbolRules",
     "Throttled",
+    "Tracker",
     "Trade",
+    "TradeLite",
     "TradingRestricted",
+    "UnknownEvent",
     "Usage",
+    "UserStream",
     "Withdrawn",
     "WouldTrigger",
 ]

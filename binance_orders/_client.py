@@ -11,8 +11,11 @@ from binance_orders._execution import settings
 from binance_orders._execution.cancelling import Target
 from binance_orders._execution.deadman import DeadManSwitch
 from binance_orders._execution.placing import expected, listed
+from binance_orders._execution.quoting import Requote
 from binance_orders._execution.session import Session
 from binance_orders._execution.settings import DEFAULT_MAX_WAIT, Settings, option
+from binance_orders._execution.stream import UserStream
+from binance_orders._execution.tracker import Tracker
 from binance_orders._governor.governor import Governor
 from binance_orders._model import values
 from binance_orders._model.hooks import Hooks, check_callback
@@ -243,6 +246,35 @@ class Client:
         return DeadManSwitch(
             self._open.link, _symbols(symbols), values.seconds("countdown", countdown, least=0.1), on_failure
         )
+
+    # Streams and market making
+
+    def user_stream(self, *, max_buffer: int = 10_000) -> UserStream:
+        """The account's events: `async with client.user_stream() as events`, then `async for`.
+
+        A consumer that falls `max_buffer` events behind loses newer ones, and gets a `StreamGap` instead.
+        """
+        return UserStream(self._open.feed, values.whole("max_buffer", max_buffer), self._open.link.clock.ms)
+
+    def tracker(self, symbols: str | Iterable[str] | None = None, *, history: int = 10_000) -> Tracker:
+        """A live record of open orders, fills and positions: `async with client.tracker() as tracker`.
+
+        Naming `symbols` makes it cheaper to start and to mend. It keeps `history` ended orders and fills.
+        """
+        return Tracker(
+            self._open, None if symbols is None else _symbols(symbols), values.whole("history", history)
+        )
+
+    async def requote(
+        self, symbol: str, orders: Iterable[Order], *, max_wait: float = DEFAULT_MAX_WAIT
+    ) -> Requote:
+        """Bring the quotes that earlier calls placed to this ladder of limit orders, with the fewest tokens.
+
+        A newer call replaces what an older one still has waiting. A quote that cannot be moved within
+        `max_wait` is cancelled. An empty ladder pulls them all. No other order is touched.
+        """
+        ladder = listed("orders", orders, Order)
+        return await self._open.quoting.requote(values.symbol(symbol), ladder, values.max_wait(max_wait))
 
     # Outcomes
 

@@ -47,9 +47,9 @@ async def sim(loop):
         yield simulator
 
 
-@pytest.fixture
-def transport():
-    return "rest"
+@pytest.fixture(params=["rest", "websocket"])
+def transport(request):
+    return request.param
 
 
 @pytest.fixture

@@ -83,3 +83,14 @@ def private_pem(kind, password=None, form=serialization.PrivateFormat.PKCS8):
 def public_pem(kind):
     form = serialization.PublicFormat.SubjectPublicKeyInfo
     return private_key(kind).public_key().public_bytes(serialization.Encoding.PEM, form).decode()
+
+
+def assert_tracker_matches(tracker, sim, skip_trades=0):
+    assert {(it.order_id, it.price, it.orig_qty, it.executed_qty) for it in tracker.open_orders()} == {
+        (it.order_id, it.price, it.quantity, it.executed_qty) for it in sim.open_orders()
+    }
+    assert {(it.id, it.qty, it.commission) for it in tracker.fills()} == {
+        (it.trade_id, it.quantity, it.fee) for it in sim.trades()[skip_trades:]
+    }
+    for symbol in {it.symbol for it in sim.trades()}:
+        assert tracker.position(symbol) == sim.position(symbol)

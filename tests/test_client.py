@@ -17,6 +17,12 @@ from binance_orders import (
 )
 from binance_orders.sim import Fault
 
+
+@pytest.fixture
+def transport():
+    return "rest"
+
+
 KEY = Credentials("k", "s")
 LOCAL = {"base_url": "http://127.0.0.1:1"}
 

@@ -13,6 +13,11 @@ import binance_orders as bo
 from binance_orders.sim import Fault
 
 
+@pytest.fixture
+def transport():
+    return "rest"
+
+
 class Relay:
     """Forwards to the simulator. It also serves as an HTTP proxy, and can answer a write itself."""
 

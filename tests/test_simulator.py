@@ -13,6 +13,12 @@ import binance_orders as bo
 from binance_orders import Order
 from binance_orders.sim import SimLimits, Simulator
 
+
+@pytest.fixture
+def transport():
+    return "rest"
+
+
 ORDER = "symbol=BTCUSDT&side=BUY&type=LIMIT&timeInForce=GTC&quantity=0.01&price=59000"
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 import msgspec
@@ -49,6 +49,7 @@ class Cancelling:
         self._register = register
         self._queries = queries
         self._memory = memory
+        self.on_sweep: Callable[[str], None] | None = None
 
     async def one(self, symbol: str, target: Target, conditional: bool | None, max_wait: float) -> Result:
         """Cancel one order."""
@@ -60,20 +61,26 @@ class Cancelling:
         """Cancel orders ten to a request; those that turn out to be elsewhere are then followed singly."""
         requests = [self._request(symbol, target, conditional, max_wait) for target in targets]
         ordinary = [request for request in requests if request.result is None and not request.books[0]]
-        pairs = [(request, self._job(request, request.books.pop(0))) for request in ordinary]
-        for by_name in (False, True):  # a request takes one kind of id
-            alike = [job for _, job in pairs if (job.order_id is None) == by_name]
-            for start in range(0, len(alike), CANCEL_BATCH_SIZE):
-                tenth = alike[start : start + CANCEL_BATCH_SIZE]
-                self._dispatcher.submit(
-                    [self._dispatcher.several(tenth, self._api.cancel_batch, requests[0].deadline)]
-                )
-        for request, result in zip(
-            ordinary, await self._dispatcher.collect([job for _, job in pairs]), strict=True
-        ):
+        for request in ordinary:
+            del request.books[0]
+        jobs = self.start(symbol, [(it.order_id, it.name) for it in ordinary], self._link.now() + max_wait)
+        for request, result in zip(ordinary, await self._dispatcher.collect(jobs), strict=True):
             request.result = result
         await all_of(*(self._finish(request) for request in requests if _unsettled(request.result)))
         return [request.result or await self._finish(request) for request in requests]
+
+    def start(self, symbol: str, targets: Sequence[Target], deadline: float) -> list[Job]:
+        """Queue cancels in the ordinary book, and leave it to the caller to await their results."""
+        jobs, dispatcher = [self._job(symbol, target, False) for target in targets], self._dispatcher
+        for by_name in (False, True):  # a request takes one kind of id
+            alike = [job for job in jobs if (job.order_id is None) == by_name]
+            for first in range(0, len(alike), CANCEL_BATCH_SIZE):
+                group = alike[first : first + CANCEL_BATCH_SIZE]
+                if len(group) == 1:
+                    dispatcher.submit([dispatcher.single(group[0], self._api.cancel, None, deadline)])
+                else:
+                    dispatcher.submit([dispatcher.several(group, self._api.cancel_batch, deadline)])
+        return jobs
 
     async def everything(self, symbol: str, conditional: bool | None, max_wait: float) -> None:
         """Cancel all of a symbol's orders, those that this client has queued or in flight included."""
@@ -95,6 +102,8 @@ class Cancelling:
                 for algo in books
             )
         )
+        if self.on_sweep is not None and False in books:
+            self.on_sweep(symbol)
         # Those may have reached the book after the sweep.
         late = [job for job in racing if _may_rest(await job.finished())]
         for algo in books:
@@ -159,6 +168,7 @@ class Cancelling:
         if isinstance(result, OrderInfo) and not result.symbol:
             fields = {field: getattr(result, field) for field in ("status", "queue_time", "wire_time")}
             result = msgspec.structs.replace(known, **fields)
+            self._register.announce(result)
         if isinstance(result, OrderInfo) and result.actual_order_id is not None and result.is_open:
             result = self._not_open(request)  # it triggered before the cancel could take effect
         if _unsettled(result) and name is not None and request.conditional is None:
@@ -166,24 +176,15 @@ class Cancelling:
         return result
 
     async def _send(self, request: _Request, algo: bool) -> Result:
-        job = self._job(request, algo)
+        job = self._job(request.symbol, (request.order_id, request.name), algo)
         endpoint = self._api.cancel_algo if algo else self._api.cancel
         await self._dispatcher.deliver(self._dispatcher.single(job, endpoint, None, request.deadline))
         return await job.finished()
 
-    def _job(self, request: _Request, algo: bool) -> Job:
-        params = encode.target_params(request.symbol, request.order_id, request.name, algo)
-        return Job(
-            "cancel",
-            params,
-            request.symbol,
-            request.name,
-            request.order_id,
-            algo,
-            EXIT,
-            None,
-            self._link.now(),
-        )
+    def _job(self, symbol: str, target: Target, algo: bool) -> Job:
+        order_id, name = target
+        params = encode.target_params(symbol, order_id, name, algo)
+        return Job("cancel", params, symbol, name, order_id, algo, EXIT, None, self._link.now())
 
     def _not_open(self, request: _Request) -> OrderError:
         return self._queries.absent(-2011, "Unknown order sent.", request.name)

@@ -127,13 +127,11 @@ class Dispatcher:
             outcome = await self._link.send(trip, ticket, decoder, jobs[0].asked_at, ids)
         except asyncio.CancelledError:
             verdict = Verdict.UNKNOWN if trip.sent_at else Verdict.UNSENT
-            self._sort(group, jobs, Failure(verdict, "the calling task was cancelled"), trip, ticket)
+            self._sort(group, jobs, Failure(verdict, "the calling task was cancelled"), trip)
             raise
-        self._sort(group, jobs, outcome, trip, ticket)
+        self._sort(group, jobs, outcome, trip)
 
-    def _sort(
-        self, group: Sequence[Parcel], jobs: list[Job], outcome: _Outcome, trip: Trip, ticket: Ticket
-    ) -> None:
+    def _sort(self, group: Sequence[Parcel], jobs: list[Job], outcome: _Outcome, trip: Trip) -> None:
         """Finish each job, or start its retry or its lookup."""
         itemised = isinstance(outcome, list)
         again: dict[Parcel, Failure] = {}
@@ -145,7 +143,7 @@ class Dispatcher:
                 self._register.finish(job, item)
                 continue
             if itemised:
-                self._link.heed(item, trip, ticket)
+                self._link.heed(item, trip)
             if parcel is None:
                 continue
             if item.verdict in (Verdict.UNKNOWN, Verdict.SHED):

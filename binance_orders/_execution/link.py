@@ -6,6 +6,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
+import aiohttp
 import msgspec
 
 from binance_orders._execution import pauses, retry
@@ -79,12 +80,12 @@ class Link:
                 self.seat.refund(ticket)
         result = decoder(trip.body) if trip.status == 200 and trip.fault is None else _failure(trip)
         if isinstance(result, Failure):
-            self.heed(result, trip, ticket)
+            self.heed(result, trip)
         if watched:
             self._answered(trip, result.code if isinstance(result, Failure) else 0, asked_at, ids)
         return result
 
-    def heed(self, failure: Failure, trip: Trip, ticket: Ticket) -> None:
+    def heed(self, failure: Failure, trip: Trip) -> None:
         """Act on what a failure says about the clock or the budget."""
         if failure.verdict is Verdict.RESYNC:
             self.timekeeper.doubt(trip.sent_at)
@@ -93,7 +94,7 @@ class Link:
                 counter = pauses.counter_of(failure)
                 if limit < self.seat.ledger.buckets[counter].limit:
                     self.adopt(Limits(**{Limits.__struct_fields__[counter]: limit}))
-            pause = pauses.pause_for(failure, trip.retry_after, ticket, self.seat.ledger, self.clock)
+            pause = pauses.pause_for(failure, trip, self.seat.ledger, self.clock)
             self.seat.pause(self.now() + pause.seconds, pause.reason, orders_only=pause.orders_only)
             scope = "orders" if pause.orders_only else "all requests"
             log.warning("pausing %s for %.1f s: %s", scope, pause.seconds, pause.reason)
@@ -137,6 +138,23 @@ class Link:
         asked_at = self.now()
         ticket = await self.seat.acquire(trip.endpoint, lane, trip.deadline)
         return await self.send(trip, ticket, decoder, asked_at, carrier=carrier)
+
+    async def open_socket(
+        self, endpoint: Endpoint, url: str, max_wait: float
+    ) -> aiohttp.ClientWebSocketResponse:
+        """A WebSocket connection. Its handshake passes the governor like any request."""
+        opened: list[aiohttp.ClientWebSocketResponse] = []
+
+        async def shake_hands(trip: Trip) -> None:
+            if (socket := await self.rest.open_socket(trip, url)) is not None:
+                opened.append(socket)
+
+        def result(body: decode.Body) -> aiohttp.ClientWebSocketResponse | Failure:
+            return (
+                opened[0] if opened else Failure(Verdict.UNKNOWN, "the server does not speak WebSocket here")
+            )
+
+        return await self.call(endpoint, {}, result, max_wait=max_wait, lane=EXIT, carrier=shake_hands)
 
     def error_for(self, failure: Failure, endpoint: Endpoint) -> OrderError:
         """The error for a failure that is final."""

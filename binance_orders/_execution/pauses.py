@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from email.utils import parsedate_to_datetime
 
-from binance_orders._governor.ledger import Ledger, Ticket
+from binance_orders._governor.ledger import Ledger
 from binance_orders._model.hooks import Paused
 from binance_orders._transport.clock import Clock
+from binance_orders._transport.trip import Trip
 from binance_orders._wire import outcome
 from binance_orders._wire.endpoints import MINUTE, TEN, WEIGHT
 from binance_orders._wire.outcome import Failure
@@ -25,11 +26,9 @@ def counter_of(failure: Failure) -> int:
     return MINUTE if outcome.names_the_minute(failure) else TEN
 
 
-def pause_for(
-    failure: Failure, retry_after: str | None, ticket: Ticket, ledger: Ledger, clock: Clock
-) -> Paused:
+def pause_for(failure: Failure, trip: Trip, ledger: Ledger, clock: Clock) -> Paused:
     """The pause that the reply states, or else the fallback for its kind."""
-    stated = [_seconds(retry_after, clock)]
+    stated = [_seconds(trip.retry_after, clock)]
     if (ends_ms := outcome.ban_ends_ms(failure)) is not None:
         stated.append((ends_ms - clock.ms()) / 1000 + min(clock.error, _BRIEF))
     seconds = min(max(stated), _LONGEST_BAN)
@@ -41,7 +40,9 @@ def pause_for(
         elif failure.status == 403:
             seconds = _FIREWALL
         else:  # until the window turns, unless it already has
-            seconds = bucket.turn_at - clock.now() if ticket.at >= bucket.began else _BRIEF
+            seconds = (
+                bucket.turn_at - clock.now() if (trip.sent_at or trip.ended_at) >= bucket.began else _BRIEF
+            )
     return Paused(seconds, counter != WEIGHT and failure.status not in (403, 418), failure.describe())
 
 

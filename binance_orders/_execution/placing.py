@@ -74,7 +74,7 @@ class Placing:
                 cause = f"a {kind} order cannot travel in a batch; use place or place_many"
                 raise InvalidOrder("orders", cause, client_order_id=order.client_order_id)
         now = self._link.now()
-        jobs = await self.jobs(orders, now)
+        jobs = await self._jobs(orders, now)
         if valid := [job for job in jobs if job.result is None]:
             await self._dispatcher.deliver(
                 self._dispatcher.several(valid, self._api.place_batch, now + max_wait)
@@ -84,8 +84,8 @@ class Placing:
     async def many(self, all_terms: Sequence[Order | Modification], max_wait: float) -> list[Result]:
         """Place or modify any number of orders, packed as the budget favours."""
         now = self._link.now()
-        jobs = await self.jobs(all_terms, now)
-        self.submit(jobs, now + max_wait)
+        jobs = await self._jobs(all_terms, now)
+        self._submit(jobs, now + max_wait)
         return await self._dispatcher.collect(jobs)
 
     async def test(self, order: Order, max_wait: float) -> None:
@@ -94,17 +94,32 @@ class Placing:
             raise InvalidOrder("order", "COIN-M offers no test orders")
         if order.is_conditional and self._settings.algo_book:
             raise InvalidOrder("type", "the algo book offers no test orders")
-        [job] = await self.jobs([order], self._link.now())
-        if isinstance(job.result, InvalidOrder):
-            raise job.result
-        await self._link.call(self._api.test, job.params, decode.done, max_wait=max_wait)
+        await self.check([order])
+        params = self._job(order, self._link.now()).params
+        await self._link.call(self._api.test, params, decode.done, max_wait=max_wait)
 
-    async def jobs(self, all_terms: Sequence[Order | Modification], now: float) -> list[Job]:
+    async def check(self, orders: Sequence[Order]) -> None:
+        """Raise `InvalidOrder` if the listing forbids any of them."""
+        try:
+            for order in orders:
+                self._check(order)
+        except InvalidOrder:
+            await self._rulebook.second_opinion()
+            for order in orders:
+                self._check(order)
+
+    def start(self, terms: Order | Modification, deadline: float) -> Job:
+        """Queue one write, and leave it to the caller to await its result."""
+        job = self._job(terms, self._link.now())
+        self._submit([job], deadline)
+        return job
+
+    async def _jobs(self, all_terms: Sequence[Order | Modification], now: float) -> list[Job]:
         """A job for each. Those that the listing forbids already have their result."""
         jobs = [self._job(terms, now) for terms in all_terms]
         return await self._recheck(all_terms, now) if any(job.result is not None for job in jobs) else jobs
 
-    def submit(self, jobs: Sequence[Job], deadline: float) -> None:
+    def _submit(self, jobs: Sequence[Job], deadline: float) -> None:
         """Queue the valid jobs together. On the socket, they go singly until the budget needs batches."""
         parcels = [self._parcel(job, deadline) for job in jobs if job.result is None]
         for parcel in parcels:

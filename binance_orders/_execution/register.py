@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import copy
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from msgspec.structs import force_setattr
 
@@ -27,6 +27,7 @@ class Register:
         self.pending: set[Job] = set()
         self._by_id: dict[int | str | None, list[Job]] = {}  # by the id with which each names its order
         self.closed = False
+        self.observers: list[Callable[[OrderInfo], None]] = []
         self._link = link
         self._memory = memory
         self._resolver = resolver
@@ -59,6 +60,8 @@ class Register:
                 own_id = job.terms.client_order_id is not None
                 if own_id or job.algo:
                     self._memory.note(result, own_id=own_id)
+            if self.observers:
+                self.announce(result)
         else:
             result.client_order_id = job.client_order_id
             result.queue_time, result.wire_time = left_at - job.asked_at, wire_time
@@ -76,6 +79,12 @@ class Register:
             job.notify()
         if job.orphaned:
             self._adopt(result)
+
+    def announce(self, info: OrderInfo) -> None:
+        """Show an order's state to whoever keeps a record of orders."""
+        if info.symbol:  # the algo book's reply to a cancel has none
+            for observer in self.observers:
+                observer(info)
 
     def fail(self, jobs: Iterable[Job], error: OrderError) -> None:
         """End several jobs for one reason, each with an error of its own."""
@@ -105,11 +114,14 @@ class Register:
     def sight(self, info: OrderInfo) -> None:
         """The user stream shows this order. It settles a write whose reply is, or will be, lost."""
         for job in self._concerning(info):
-            if (
-                job.trip is not None
-                and job.trip.sent_at
-                and self._resolver.proves(self._resolver.claim(job), info)
-            ):
+            if job.trip is None or not job.trip.sent_at:
+                continue
+            claim = self._resolver.claim(job)
+            if claim.reusable_id and info.time is None:  # only an order's first event shows that it is new
+                settles = job.sighting is not None and job.sighting.order_id == info.order_id
+            else:
+                settles = self._resolver.proves(claim, info)
+            if settles:
                 job.sighting = copy.copy(info)
                 job.notify()
 

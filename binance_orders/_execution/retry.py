@@ -13,6 +13,8 @@ from binance_orders._wire.outcome import Failure, Verdict
 
 T = TypeVar("T")
 ATTEMPTS = 5
+_LONGEST_PAUSE = 30.0
+_STEADY = 10.0
 
 
 def worth_repeating(failure: Failure, *, harmless: bool) -> bool:
@@ -23,9 +25,24 @@ def worth_repeating(failure: Failure, *, harmless: bool) -> bool:
     return harmless and failure.verdict is not Verdict.REFUSED and not hopeless
 
 
-def backoff(attempt: int, longest: float = 30.0) -> float:
+def backoff(attempt: int) -> float:
     """200 ms, doubling with each failed attempt, with some jitter."""
-    return min(0.2 * 2.0 ** min(attempt - 1, 16), longest) * random.uniform(1.0, 1.2)
+    return min(0.2 * 2.0 ** min(attempt - 1, 16), _LONGEST_PAUSE) * random.uniform(1.0, 1.2)
+
+
+class Pacer:
+    """Paces something that is tried for ever, such as reconnecting: prompt after a steady spell, then slower."""
+
+    def __init__(self) -> None:
+        self._failures = 0
+        self._tried_at = asyncio.get_running_loop().time()
+
+    async def wait(self) -> None:
+        """Sleep until the next try is due."""
+        now = asyncio.get_running_loop().time
+        self._failures = 1 if now() - self._tried_at > _STEADY else self._failures + 1
+        await asyncio.sleep(backoff(self._failures))
+        self._tried_at = now()
 
 
 async def persist(

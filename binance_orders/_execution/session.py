@@ -5,15 +5,18 @@ from __future__ import annotations
 from binance_orders._execution.account import Account
 from binance_orders._execution.cancelling import Cancelling
 from binance_orders._execution.dispatcher import Dispatcher
+from binance_orders._execution.feed import Feed
 from binance_orders._execution.history import History
 from binance_orders._execution.link import Link
 from binance_orders._execution.memory import Memory
 from binance_orders._execution.placing import Placing
 from binance_orders._execution.queries import Queries
+from binance_orders._execution.quoting import Quoting
 from binance_orders._execution.register import Register
 from binance_orders._execution.resolver import Claim, Resolver
 from binance_orders._execution.rulebook import Rulebook
 from binance_orders._execution.settings import DEFAULT_MAX_WAIT, Settings
+from binance_orders._execution.sockets import SocketKeeper
 from binance_orders._execution.tasks import all_of
 from binance_orders._model.replies import OrderInfo
 from binance_orders.errors import InvalidOrder, OutcomeUnknown
@@ -34,6 +37,8 @@ class Session:
         self.cancelling = Cancelling(link, dispatcher, self.register, self.queries, memory)
         self.history = History(link)
         self.account = Account(link)
+        self.feed = Feed(link, self.register, resolver)
+        self.quoting = Quoting(link, self.register, self.feed, self.placing, self.cancelling, self.queries)
 
     async def open(self) -> None:
         """Set the clock, load rules and limits, and warm the pool."""
@@ -42,6 +47,8 @@ class Session:
         await link.timekeeper.sync(DEFAULT_MAX_WAIT)  # alone, so that a ban meets only one request
         await all_of(self.rulebook.load_symbols(DEFAULT_MAX_WAIT), link.timekeeper.warm())
         await self.rulebook.load_limits(DEFAULT_MAX_WAIT)
+        if link.settings.websocket:
+            await SocketKeeper(link).start()
         link.tasks.spawn(link.timekeeper.run())
         link.tasks.spawn(self.rulebook.run())
 
@@ -50,6 +57,7 @@ class Session:
         try:
             await self.register.close(grace)
         finally:
+            self.feed.close()
             await self.link.close()
 
     async def resolve(self, unknown: OutcomeUnknown, timeout: float) -> OrderInfo:

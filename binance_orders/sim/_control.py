@@ -31,6 +31,8 @@ def _act(sim: Simulator, route: str, query: dict[str, str]) -> Any:
     if route == "GET /sim/orders":
         listed = sim.open_orders if query.get("open") == "true" else sim.orders
         return [_public(order) for order in listed(query.get("symbol"))]
+    if route == "GET /sim/price":
+        return {"last": sim.price(query["symbol"])}
     if route == "POST /sim/price":
         sim.set_price(query["symbol"], query["last"], mark=query.get("mark"), volume=query.get("volume"))
     elif route == "POST /sim/fault":

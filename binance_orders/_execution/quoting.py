@@ -1,0 +1,245 @@
+"""`requote`: brings a symbol's quotes to the latest ladder, and never sends an older one's prices."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import msgspec
+
+from binance_orders._execution import ladder
+from binance_orders._execution.cancelling import Cancelling
+from binance_orders._execution.feed import Feed
+from binance_orders._execution.job import Job
+from binance_orders._execution.ladder import Quote, Step
+from binance_orders._execution.link import Link
+from binance_orders._execution.placing import Placing
+from binance_orders._execution.queries import Queries
+from binance_orders._execution.register import Register
+from binance_orders._execution.settings import DEFAULT_MAX_WAIT
+from binance_orders._execution.tasks import all_of
+from binance_orders._model import events, sightings
+from binance_orders._model.order import Order
+from binance_orders._model.replies import OrderInfo
+from binance_orders.errors import InvalidOrder, NotOpen, OrderError, OrderNotFound, Withdrawn
+
+
+class Requote(msgspec.Struct):
+    """What one `Client.requote` did. If `superseded`, a newer ladder took over before it was finished."""
+
+    kept: list[OrderInfo] = []
+    modified: list[OrderInfo] = []
+    placed: list[OrderInfo] = []
+    cancelled: list[OrderInfo] = []
+    errors: list[OrderError] = []
+    superseded: bool = False
+
+
+class _Round(msgspec.Struct):
+    symbol: str
+    serial: int
+    deadline: float
+    report: Requote
+
+
+class Quoting:
+    """The quotes that `requote` placed, by symbol and client id. No other order is ever touched."""
+
+    def __init__(
+        self,
+        link: Link,
+        register: Register,
+        feed: Feed,
+        placing: Placing,
+        cancelling: Cancelling,
+        queries: Queries,
+    ) -> None:
+        self._link = link
+        self._register = register
+        self._feed = feed
+        self._placing = placing
+        self._cancelling = cancelling
+        self._queries = queries
+        self._quotes: defaultdict[str, dict[str, Quote]] = defaultdict(dict)
+        self._rounds: dict[str, _Round] = {}
+        self._serial = 0
+        self._listening = False
+        cancelling.on_sweep = self._doubt
+
+    async def requote(self, symbol: str, orders: list[Order], max_wait: float) -> Requote:
+        """Make `orders` the symbol's ladder."""
+        self._serial += 1
+        this = _Round(symbol, self._serial, self._link.now() + max_wait, Requote())
+        await self._check(symbol, orders)
+        if not self._listening:
+            await self._listen()
+        if not self._take_over(this):
+            return Requote(superseded=True)
+        quotes = self._current(symbol)
+        steps = ladder.plan(quotes, orders)
+        # A level that would meet one of our own quotes waits until that one has moved.
+        late = [step for step in steps if step[1] is not None and ladder.crosses(step[1], quotes)]
+        try:
+            await self._run(this, [step for step in steps if not any(step is other for other in late)])
+            await self._run(this, late)
+        except BaseException:
+            if not this.report.superseded:
+                self._supersede(this)
+            raise
+        return msgspec.structs.replace(
+            this.report
+        )  # a copy, which the next ladder does not mark as superseded
+
+    async def _check(self, symbol: str, orders: list[Order]) -> None:
+        for order in orders:
+            if order.symbol != symbol:
+                raise InvalidOrder("orders", f"a ladder for {symbol} cannot hold an order for {order.symbol}")
+            if order.type != "LIMIT" or order.price is None or order.time_in_force in ("IOC", "FOK"):
+                raise InvalidOrder("orders", "a quote is a limit order that has a price and can rest")
+            if order.client_order_id is not None:
+                raise InvalidOrder(
+                    "client_order_id", "requote names its own orders, as it moves them between levels"
+                )
+        await self._placing.check(orders)
+
+    async def _listen(self) -> None:
+        """Only the user stream tells that a quote has filled."""
+        await self._feed.attach(self._on_event)
+        if not self._listening:
+            self._listening = True
+            self._register.observers.append(self._see)
+
+    def _take_over(self, this: _Round) -> bool:
+        if (other := self._rounds.get(this.symbol)) is not None:
+            if other.serial > this.serial:
+                return False
+            self._supersede(other)
+        self._rounds[this.symbol] = this
+        return True
+
+    def _supersede(self, old: _Round) -> None:
+        old.report.superseded = True
+        for quote in self._quotes[old.symbol].values():
+            if quote.job is not None:
+                self._register.withdraw(quote.job, Withdrawn("not sent: a newer ladder replaced it"))
+                quote.job.notify()
+
+    def _current(self, symbol: str) -> list[Quote]:
+        quotes = self._quotes[symbol]
+        for quote in list(quotes.values()):
+            self._take_in(quote)
+            if quote.gone:
+                del quotes[quote.name]
+        return list(quotes.values())
+
+    def _take_in(self, quote: Quote) -> None:
+        quote.take_in(self._link.settings.recv_window_ms / 1000)
+
+    async def _run(self, this: _Round, steps: list[Step]) -> None:
+        if this.report.superseded:
+            return
+        surplus, work = [], []
+        for quote, order in steps:
+            idle = quote is not None and quote.job is None and not quote.gone
+            if quote is not None and idle and order is None:
+                surplus.append(quote)
+            elif quote is not None and idle and order is not None and quote.info and quote.is_as(order):
+                this.report.kept.append(quote.info)
+            else:
+                work.append(self._step(this, quote, order))
+        if surplus:
+            work.insert(0, self._cancel(this, surplus))
+        if work:
+            await all_of(*work)
+
+    async def _step(self, this: _Round, quote: Quote | None, order: Order | None) -> None:
+        """One level. It first waits out any write that an earlier ladder has in flight on the quote."""
+        report = this.report
+        while (
+            quote is not None and quote.job is not None and quote.job.result is None and not report.superseded
+        ):
+            await quote.job.signal()
+        if report.superseded:
+            return
+        if quote is not None:
+            self._take_in(quote)
+        if quote is not None and order is not None and quote.info and not (quote.gone or quote.unsure):
+            if quote.is_as(order):
+                report.kept.append(quote.info)
+                return
+            quote.job = self._placing.start(quote.change_to(order), this.deadline)
+            result = await self._outcome(this, quote, report.modified)
+            if isinstance(result, OrderInfo):
+                return
+            if not isinstance(
+                result, OrderNotFound
+            ):  # it rests at a stale price: pull it, and leave the level empty
+                order = None
+        if quote is not None and not quote.gone:
+            await self._cancel(this, [quote])
+        if (
+            order is not None
+            and not report.superseded
+            and (quote is None or quote.gone or quote.may_arrive_until)
+        ):
+            job = self._placing.start(order, this.deadline)
+            name = job.client_order_id or ""
+            fresh = self._quotes[this.symbol][name] = Quote(name, order, job)
+            await self._outcome(this, fresh, report.placed)
+
+    async def _cancel(self, this: _Round, quotes: list[Quote]) -> None:
+        if this.report.superseded:
+            return
+        # A stale quote must go however late it is, so `max_wait` does not apply.
+        jobs = self._cancelling.start(
+            this.symbol, [(None, it.name) for it in quotes], self._link.now() + DEFAULT_MAX_WAIT
+        )
+        for quote, job in zip(quotes, jobs, strict=True):
+            quote.job = job
+        for quote, job in zip(quotes, jobs, strict=True):
+            await self._outcome(this, quote, this.report.cancelled, job)
+
+    async def _outcome(
+        self, this: _Round, quote: Quote, successes: list[OrderInfo], job: Job | None = None
+    ) -> OrderInfo | OrderError:
+        job = job or quote.job
+        assert job is not None
+        result = await job.finished()
+        self._take_in(quote)
+        if isinstance(result, OrderInfo):
+            successes.append(result)
+        elif not isinstance(result, Withdrawn | NotOpen | OrderNotFound):
+            this.report.errors.append(result)
+        return result
+
+    def _see(self, info: OrderInfo) -> None:
+        if info.symbol in self._quotes and (quote := self._quotes[info.symbol].get(info.client_order_id)):
+            quote.see(info)
+
+    def _doubt(self, symbol: str) -> None:
+        for quote in self._quotes.get(symbol, {}).values():
+            quote.unsure = True
+
+    def _on_event(self, event: events.Event | None) -> None:
+        if isinstance(event, events.OrderUpdate):
+            self._see(sightings.order(event))
+        elif isinstance(event, events.StreamGap):
+            for symbol in list(self._quotes):
+                self._link.tasks.spawn(self._refresh(symbol))
+
+    async def _refresh(self, symbol: str) -> None:
+        """After a gap: a quote that is not listed has probably ended. If that cannot be checked, doubt them all."""
+        placed = self._current(symbol)
+        if not placed:
+            return
+        try:
+            listed = {
+                info.client_order_id: info
+                for info in await self._queries.open(symbol, False, DEFAULT_MAX_WAIT)
+            }
+        except OrderError:
+            listed = {}
+        for quote in placed:
+            if quote.name in listed:
+                quote.see(listed[quote.name])
+            else:
+                quote.unsure = True

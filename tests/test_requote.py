@@ -1,0 +1,176 @@
+import asyncio
+import random
+from decimal import Decimal
+
+import pytest
+from helpers import at_second, bid, buy, end, fleeting, takes, until, writes
+
+import binance_orders as bo
+from binance_orders import Order
+from binance_orders._cli.strategy import make_market
+from binance_orders.sim import Fault
+
+
+def ladder(*prices, quantity="0.01", **options):
+    """Negative prices are asks."""
+    return [
+        Order.limit("BTCUSDT", "BUY" if it > 0 else "SELL", quantity=quantity, price=abs(it), **options)
+        for it in prices
+    ]
+
+
+def resting(sim):
+    return sorted(it.price if it.side == "BUY" else -it.price for it in sim.open_orders())
+
+
+def counts(report):
+    assert not report.errors
+    return [len(it) for it in (report.kept, report.modified, report.placed, report.cancelled)]
+
+
+async def test_it_spends_the_fewest_tokens_and_touches_only_its_own(client, sim):
+    await client.place(bid(50000))
+    for prices, expected in (
+        ((59900, 59800, -60100), [0, 0, 3, 0]),
+        ((59900, 59800, -60100), [3, 0, 0, 0]),
+        ((59800, 59700, -60100, -60200), [2, 1, 1, 0]),
+        ((59750, 59750), [0, 2, 0, 2]),
+        ((), [0, 0, 0, 2]),
+    ):
+        assert counts(await client.requote("btcusdt", ladder(*prices))) == expected
+        assert resting(sim) == sorted([50000, *prices])
+    assert client.budget().orders_10s.used == 1 + 3 + 2 + 2
+
+
+async def test_what_a_modification_cannot_change_is_replaced(client):
+    await client.requote("BTCUSDT", ladder(59900))
+    assert counts(await client.requote("BTCUSDT", ladder(59900, time_in_force="GTX"))) == [0, 0, 1, 1]
+
+
+async def test_fills_are_made_good(client, sim):
+    await client.requote("BTCUSDT", ladder(59900, 59800, quantity=1))
+    sim.set_price("BTCUSDT", 59800, volume="1.25")
+    sim.set_price("BTCUSDT", 60000)
+    await asyncio.sleep(0.01)
+    assert counts(await client.requote("BTCUSDT", ladder(59900, 59800, quantity=1))) == [0, 1, 1, 0]
+    assert [it.quantity - it.executed_qty for it in sim.open_orders()] == [1, 1]
+
+
+@pytest.mark.parametrize("how", ["gap", "cancel_all", "cancel"])
+async def test_quotes_that_ended_unseen_are_placed_again(client, sim, how):
+    [ack] = (await client.requote("BTCUSDT", ladder(59900))).placed
+    sim.cut_sockets(api=False, silently=True)
+    if how == "gap":
+        sim.set_price("BTCUSDT", 59900)
+        sim.set_price("BTCUSDT", 60000)
+        await asyncio.sleep(20)
+    else:
+        await (
+            client.cancel_all("BTCUSDT")
+            if how == "cancel_all"
+            else client.cancel("BTCUSDT", order_id=ack.order_id)
+        )
+    await client.requote("BTCUSDT", ladder(59900))
+    assert resting(sim) == [59900]
+
+
+async def test_a_newer_ladder_replaces_one_that_waits(client, sim):
+    await client.requote("BTCUSDT", ladder(59900))
+    await client.place_many([fleeting()] * 300, max_wait=1)
+    before, calls = len(writes(sim)), []
+    for step in range(50):
+        calls.append(asyncio.create_task(client.requote("BTCUSDT", ladder(59000 + step, -61000 - step))))
+        await asyncio.sleep(0.01)
+        assert client.budget().queued == 2
+    assert [it.superseded for it in await asyncio.gather(*calls)] == [True] * 49 + [False]
+    assert (resting(sim), len(writes(sim)) - before) == ([-61049, 59049], 2)
+
+
+async def test_a_quote_that_cannot_be_moved_in_time_is_pulled(client, sim):
+    await client.requote("BTCUSDT", ladder(59900, -60100))
+    await client.place_many([fleeting()] * 300, max_wait=1)
+    with takes(0, 0.01):
+        report = await client.requote("BTCUSDT", ladder(59800, -60100), max_wait=0.25)
+    assert ([type(it) for it in report.errors], resting(sim)) == ([bo.BudgetTimeout], [-60100])
+
+
+async def test_one_hung_quote_does_not_hold_up_the_others(client, sim):
+    await client.requote("BTCUSDT", ladder(59900, -60100))
+    sim.inject(Fault.SLOW_AFTER, seconds=3)
+    calls = [asyncio.create_task(client.requote("BTCUSDT", ladder(59800, -60100)))]
+    await asyncio.sleep(0.1)
+    calls.append(asyncio.create_task(client.requote("BTCUSDT", ladder(59700, -60200))))
+    await asyncio.sleep(0.1)
+    assert resting(sim) == [-60200, 59800]
+    await asyncio.gather(*calls)
+    assert resting(sim) == [-60200, 59700]
+
+
+async def test_the_side_in_the_way_moves_first(client, sim):
+    await client.requote("BTCUSDT", ladder(59900, -60000))
+    sim.set_latency((0.01, 0.2))
+    await client.requote("BTCUSDT", ladder(60000, -60100))
+    assert resting(sim) == [-60100, 60000]
+
+
+@pytest.mark.parametrize(
+    "order", [buy(), fleeting(), bid(2900, 1, "ETHUSDT"), bid("59000.05"), bid(client_order_id="x")]
+)
+async def test_a_bad_ladder_changes_nothing(client, sim, order):
+    await client.requote("BTCUSDT", ladder(59900))
+    with pytest.raises(bo.InvalidOrder):
+        await client.requote("BTCUSDT", [bid(), order])
+    assert resting(sim) == [59900]
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_overlapping_and_cancelled_ladders_under_faults_end_at_the_last(connect, sim, seed):
+    chance, client = random.Random(seed), await connect(timeout=1, resolve_timeout=1)
+    await client.requote("BTCUSDT", [])
+    sim.set_latency((0.005, 0.1))
+    sim.chaos(0.05)
+    calls = []
+    for _ in range(300):
+        prices = chance.sample(
+            [59900, 59950, 59990, 59995, -60005, -60010, -60050, -60100], chance.randint(0, 6)
+        )
+        calls.append(asyncio.create_task(client.requote("BTCUSDT", ladder(*prices), max_wait=0.5)))
+        sim.set_price("BTCUSDT", chance.gauss(60000, 4), volume="0.004")
+        await asyncio.sleep(chance.expovariate(15))
+        if chance.random() < 0.1:
+            calls[-1].cancel()
+    await end(calls)
+    sim.chaos(0)
+    sim.set_price("BTCUSDT", 60000)
+    await asyncio.sleep(40)
+    await client.requote("BTCUSDT", ladder(59900, -60100))
+    assert (resting(sim), sim.stats.throttled) == ([-60100, 59900], 0)
+    await client.requote("BTCUSDT", [])
+    await client.requote("BTCUSDT", [])
+    assert client._session.quoting._quotes["BTCUSDT"] == {}
+
+
+@pytest.mark.parametrize("killed", [False, True])
+async def test_the_example_market_maker(client, sim, killed):
+    async def prices():
+        for _ in range(1500):
+            await asyncio.sleep(0.01)
+            yield sim.price("BTCUSDT")
+
+    sim.set_latency((0.02, 0.03))
+    await at_second(sim, 52)
+    tasks = [
+        asyncio.create_task(it)
+        for it in (make_market(client, prices()), sim.walk("BTCUSDT", ticks_per_second=100, volatility=4e-4))
+    ]
+    await until(lambda: sim.stats.modified > 300)
+    if killed:  # from here on, nothing that it sends arrives
+        await until(sim.open_orders)
+        sim.chaos(1, [Fault.HANG_BEFORE])
+        await asyncio.sleep(10)
+        assert not sim.open_orders()
+        sim.chaos(0)
+    await tasks[0]
+    await end(tasks)
+    assert (sim.open_orders(), sim.stats.throttled) == ([], 0)
+    assert abs(sim.position("BTCUSDT")) <= Decimal("0.03")
