@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import gc
 import json
 import os
@@ -11,8 +12,10 @@ import fake_time
 import pytest
 from helpers import private_pem, public_pem
 from hypothesis import settings
+from redis_server import RedisServer
 
 from binance_orders import Client, Credentials, Governor
+from binance_orders._governor.store import Store
 from binance_orders.sim import Simulator
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
@@ -52,9 +55,35 @@ def transport(request):
     return request.param
 
 
+@pytest.fixture(scope="session")
+def redis_server(tmp_path_factory):
+    with RedisServer(tmp_path_factory.mktemp("redis")) as server:
+        yield server
+
+
 @pytest.fixture
-def make_governor():
-    return Governor
+def store():
+    return "memory"
+
+
+@pytest.fixture
+def make_governor(store, request, monkeypatch):
+    """`Governor`, or `Governor.shared` on an empty Redis that follows the fake clock."""
+    if store == "memory":
+        return Governor
+    server, call = request.getfixturevalue("redis_server"), Store.call
+    server.command("FLUSHALL")
+
+    async def call_on_fake_time(self, sync, timeout):
+        sync.time = fake_time.now()
+        fake_time.waiting_on_another_process.add(token := object())
+        try:
+            return await call(self, sync, timeout)
+        finally:
+            fake_time.waiting_on_another_process.discard(token)
+
+    monkeypatch.setattr(Store, "call", call_on_fake_time)
+    return functools.partial(Governor.shared, server.url)
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import asyncio
 
+waiting_on_another_process = set()  # while it holds anything, time stands still
 _GRACE = 0.0001  # real seconds for the kernel to deliver what was just written
 
 
@@ -19,6 +20,8 @@ def install(loop, start=1_000.0, grace=_GRACE):
         events = poll(0)
         if events or timeout <= 0:
             return events
+        if waiting_on_another_process:
+            return poll(0.01)
         if grace and timeout > 0.05 and (events := poll(grace)):
             return events
         now += timeout + 1e-7

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
 from fake_time import now
 
-from binance_orders import Order
+from binance_orders import BudgetTimeout, Order
 
 
 def bid(price="59000", quantity="0.01", symbol="BTCUSDT", **options):
@@ -94,3 +94,27 @@ def assert_tracker_matches(tracker, sim, skip_trades=0):
     }
     for symbol in {it.symbol for it in sim.trades()}:
         assert tracker.position(symbol) == sim.position(symbol)
+
+
+def saturate(*clients, tasks=60):
+    async def loop(client):
+        while True:
+            await client.place(fleeting())
+
+    return [asyncio.create_task(loop(client)) for client in clients for _ in range(tasks)]
+
+
+async def whole_minute(sim, *clients, lead=0, tasks=60):
+    """How many orders the simulator accepts in a clock minute of saturation that begins `lead` s earlier."""
+    await at_second(sim, (0.1 - lead) % 60)
+    minute = int((sim.time() + lead) // 60)
+    running = saturate(*clients, tasks=tasks)
+    await asyncio.sleep((minute + 1) * 60 - sim.time())
+    assert not any(task.done() for task in running)
+    await end(running)
+    return sim.stats.accepted_by_minute[minute]
+
+
+async def spend_the_window(client):
+    results = await client.place_many([fleeting()] * 300, max_wait=1)
+    assert isinstance(results[-1], BudgetTimeout)

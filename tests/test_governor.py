@@ -4,36 +4,29 @@ import asyncio
 import random
 
 import pytest
-from helpers import at_second, bid, buy, end, fleeting, sell, takes, until, writes
+from helpers import (
+    at_second,
+    bid,
+    buy,
+    end,
+    fleeting,
+    saturate,
+    sell,
+    spend_the_window,
+    takes,
+    until,
+    whole_minute,
+    writes,
+)
 
 import binance_orders as bo
 from binance_orders import BudgetTimeout, Credentials, Limits
 
 LATENCY = (0.02, 0.03)
 
-
-def saturate(*clients, tasks=60):
-    async def loop(client):
-        while True:
-            await client.place(fleeting())
-
-    return [asyncio.create_task(loop(client)) for client in clients for _ in range(tasks)]
-
-
-async def whole_minute(sim, *clients, lead=0):
-    """How many orders the simulator accepts in a clock minute of saturation that begins `lead` s earlier."""
-    await at_second(sim, (0.1 - lead) % 60)
-    minute = int((sim.time() + lead) // 60)
-    tasks = saturate(*clients)
-    await asyncio.sleep((minute + 1) * 60 - sim.time())
-    assert not any(task.done() for task in tasks)
-    await end(tasks)
-    return sim.stats.accepted_by_minute[minute]
-
-
-async def spend_the_window(client):
-    results = await client.place_many([fleeting()] * 300, max_wait=1)
-    assert isinstance(results[-1], BudgetTimeout)
+pytestmark = pytest.mark.parametrize(
+    ("transport", "store"), [("rest", "memory"), ("websocket", "memory"), ("rest", "redis")]
+)
 
 
 @pytest.mark.parametrize("clock_offset", [0, -29.7, 29.7])

@@ -103,6 +103,14 @@ async def test_shedding_and_region_blocks_are_reported_and_not_resent(client, si
     assert len(writes(sim)) == 1
 
 
+async def test_a_shed_cancel_is_not_resent_either(client, sim):
+    ack = await client.place(bid())
+    sim.inject(Fault.OVERLOADED)
+    with pytest.raises(bo.Overloaded):
+        await client.cancel("BTCUSDT", order_id=ack.order_id)
+    assert len(sim.open_orders()) == 1
+
+
 async def test_a_restart_is_ridden_out_or_reported_as_not_sent(client, sim):
     restarting = asyncio.create_task(sim.restart(1.0))
     await asyncio.sleep(0.1)

@@ -6,6 +6,8 @@ import asyncio
 from collections.abc import Sequence
 from functools import partial
 
+import msgspec
+
 from binance_orders._execution import retry
 from binance_orders._execution.job import Job, Parcel, Result
 from binance_orders._execution.link import Link
@@ -185,7 +187,12 @@ class Dispatcher:
     async def _look_up(self, job: Job, failure: Failure, endpoint: Endpoint) -> None:
         claim, timeout = self._resolver.claim(job), self._link.settings.resolve_timeout
         shed = failure.verdict is Verdict.SHED
-        found = await self._resolver.resolve(claim, min(timeout, _SHED_LOOKUP) if shed else timeout, job)
+        if shed:  # it is reported as a refusal unless a quick look finds its effect
+            claim, timeout = (
+                msgspec.structs.replace(claim, may_cancel_again=False),
+                min(timeout, _SHED_LOOKUP),
+            )
+        found = await self._resolver.resolve(claim, timeout, job)
         if isinstance(found, OrderInfo):
             self._register.finish(job, found)
         elif shed:

@@ -40,6 +40,7 @@ class Claim(msgspec.Struct, frozen=True):
     side: str | None = None
     quantity: Decimal | None = None
     price: Decimal | None = None
+    may_cancel_again: bool = True
 
     def unknown(self, cause: str) -> OutcomeUnknown:
         """The error that says this write is unsettled."""
@@ -146,8 +147,8 @@ class Resolver:
             return found
         if claim.action == "place":
             return "the exchange shows only another order with this client id"
-        if claim.action == "modify":
-            return "the exchange still shows the old terms"
+        if claim.action == "modify" or not claim.may_cancel_again:
+            return "the exchange still shows it open on the old terms"
         return await self._cancel_again(found, deadline)
 
     async def _cancel_again(self, still_open: OrderInfo, deadline: float) -> OrderInfo | str:

@@ -32,14 +32,30 @@ class Bucket:
         self.offset = self.guard = 0.0
         self.aligned = False
         self.queued = [0, 0, 0]  # per lane, the cost of what waits
-        self.resize(limit, 1.0, 1.0)
+        self.elsewhere = 0.0  # what other members of a shared budget have in flight or waiting
+        self._restriction = (1.0, 1.0)
+        self.resize(limit, 1.0)
 
-    def resize(self, limit: int, entry_share: float, exit_share: float) -> None:
-        """Set the exchange's limit, and how much of it our entries and our exits may spend."""
-        self.limit = limit
-        entries, exits = max(1, int(limit * entry_share)), max(1, int(limit * exit_share))
+    def resize(self, limit: int, share: float) -> None:
+        """Set the exchange's limit, and the fraction of it that we may spend."""
+        self.limit, self._share = limit, share
+        entries, exits = (max(1, int(limit * min(share, most))) for most in self._restriction)
         self.ceiling = (limit, limit, limit - _reserve(limit))
         self.allowance = (exits, exits, entries - _reserve(entries))
+
+    def restrict(self, share: float, *, exits_too: bool) -> None:
+        """Keep to a smaller fraction for now, which in this window is a fraction of what is left."""
+        self._restriction = (share, share if exits_too else 1.0)
+        if share < 1:
+            self.own = int(self.count * share)
+        self.resize(self.limit, self._share)
+
+    def follow(self, count: int, turn_at: float, elsewhere: float) -> None:
+        """Copy the state of the shared bucket."""
+        if abs(turn_at - self.turn_at) < 1:  # the same window, of which we may have newer readings
+            count = max(count, self.count)
+        self.count, self.own = count, min(self.own, count)
+        self.turn_at, self.elsewhere = turn_at, elsewhere
 
     def align(self, now: float, offset: float, guard: float) -> None:
         """Follow a clock that reads `now + offset`, give or take `guard`."""
@@ -131,7 +147,7 @@ class LearningBucket(Bucket):
     """The 10-second limit, whose alignment Binance does not document.
 
     It trusts a refill only once a header shows it, finds the real turn if that is not on the clock, and
-    leaves room for another program that spends steadily.
+    leaves room for another program that spends steadily. `shared.lua` repeats these rules for Redis.
     """
 
     def __init__(self, limit: int, length: float) -> None:
@@ -229,6 +245,10 @@ class LearningBucket(Bucket):
             self.slack /= 2  # bisect towards the real turn
             self.turn_at -= self.slack
         self.baseline = max(0, reading - self.own)
+
+    def follow(self, count: int, turn_at: float, elsewhere: float) -> None:
+        super().follow(count, turn_at, elsewhere)
+        self.fresh, self.confirmed = False, True  # those are the shared bucket's to judge
 
     def _sure_at(self) -> float:
         """While the turn is only guessed at, when the last window has certainly ended."""

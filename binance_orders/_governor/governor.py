@@ -12,6 +12,9 @@ from binance_orders._governor.bucket import Bucket, LearningBucket, WeightBucket
 from binance_orders._governor.ledger import Ledger, Pause
 from binance_orders._governor.queue import Queue
 from binance_orders._governor.seat import Seat
+from binance_orders._governor.shared import MirrorBucket, SharedSeat, Sharing
+from binance_orders._governor.store import Address
+from binance_orders._model import values
 from binance_orders._model.limits import Limits
 from binance_orders.errors import ConfigurationError
 
@@ -34,12 +37,38 @@ class Governor:
         if type(max_queue) is not int or max_queue < 1:
             raise ConfigurationError(f"max_queue must be a positive whole number, got {max_queue!r}")
         self._overrides = msgspec.structs.astuple(limits or Limits())
-        self._share = checked_share("share", share)
+        self._share = _checked_share("share", share)
         self._queue = Queue(max_queue)
         self._weight = WeightBucket(_STANDARD[2], 60.0)
         self._silence = Pause()
         self._ledgers: dict[str, Ledger] = {}
+        self._sharing: Sharing | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
+
+    @classmethod
+    def shared(
+        cls,
+        redis_url: str,
+        *,
+        egress: str = "default",
+        timeout: float = 0.5,
+        fallback_share: float | None = None,
+        limits: Limits | None = None,
+        share: float = 1.0,
+        max_queue: int = 20_000,
+    ) -> Governor:
+        """A governor whose budget is shared, through Redis, with other processes and hosts.
+
+        `egress` names the public IP address from which this host reaches Binance. If Redis does not answer
+        within `timeout`, each client keeps to `fallback_share` of every limit until it does: by default
+        1/(n+1) for n members, or a tenth if it has never seen them. It needs the extra `redis`.
+        """
+        self = cls(limits=limits, share=share, max_queue=max_queue)
+        fallback = None if fallback_share is None else _checked_share("fallback_share", fallback_share)
+        self._sharing = Sharing(
+            Address(redis_url, egress), values.seconds("timeout", timeout, least=0.001), fallback
+        )
+        return self
 
     def __repr__(self) -> str:
         weight = self._weight
@@ -49,7 +78,9 @@ class Governor:
         )
 
     def _seat(self, account: str) -> Seat:
-        return Seat(self._queue, self._ledger(account, LearningBucket))
+        if self._sharing is None:
+            return Seat(self._queue, self._ledger(account, LearningBucket))
+        return SharedSeat(self._queue, self._ledger(account, MirrorBucket), self._sharing)
 
     def _ledger(self, account: str, ten: type[Bucket]) -> Ledger:
         loop = asyncio.get_running_loop()
@@ -77,11 +108,11 @@ class Governor:
         """Take the limits that the exchange has stated, unless they are overridden."""
         stated = msgspec.structs.astuple(limits)
         for bucket, override, limit in zip(ledger.buckets, self._overrides, stated, strict=True):
-            bucket.resize(override or limit or bucket.limit, self._share, self._share)
+            bucket.resize(override or limit or bucket.limit, self._share)
         self._queue.wake()
 
 
-def checked_share(name: str, share: float) -> float:
+def _checked_share(name: str, share: float) -> float:
     """`share`, if it is a fraction of a budget."""
     if isinstance(share, bool) or not isinstance(share, int | float) or not 0 < share <= 1:
         raise ConfigurationError(f"{name} must be above 0 and at most 1, got {share!r}")

@@ -107,7 +107,7 @@ class Ledger:
         ten, minute, _ = self.buckets
         budget = minute.allowance[ENTRY]
         # Half of what singles could sustain in each of the minute's six windows.
-        pace = ten.count + ten.flying + ten.queued[ENTRY] + ten.foreign * ten.length
+        pace = ten.count + ten.flying + ten.queued[ENTRY] + ten.foreign * ten.length + ten.elsewhere
         return 12 * pace > budget or 2 * minute.free(ENTRY) < budget
 
     def needs_queue(self, cost: Cost, packable: bool) -> bool:

@@ -13,14 +13,12 @@ from yarl import URL
 
 from binance_orders._transport.clock import Clock
 from binance_orders._transport.pool import Abandoned, Pool, current_trip, describe
-from binance_orders._transport.trip import MAX_REPLY_BYTES, Trip, Watchdog
+from binance_orders._transport.trip import DEADLINE_GRACE, MAX_REPLY_BYTES, Trip, Watchdog
 from binance_orders._wire import encode
 from binance_orders._wire.credentials import Credentials
 
 _TEN, _MINUTE, _WEIGHT = map(istr, ("X-MBX-ORDER-COUNT-10S", "X-MBX-ORDER-COUNT-1M", "X-MBX-USED-WEIGHT-1M"))
 _RESTAMP_MS = 20
-# A connection takes time to make even for `max_wait=0`, so it may overrun the deadline by this much.
-CONNECT_GRACE = 0.5
 
 
 class Rest:
@@ -115,8 +113,8 @@ class Rest:
 
     def _depart(self, trip: Trip, request: aiohttp.ClientRequest, connection: Connection) -> None:
         now = self._clock.now()
-        if now > trip.deadline + CONNECT_GRACE:
-            raise Abandoned("connecting took longer than max_wait")
+        if now > trip.deadline + DEADLINE_GRACE:
+            raise Abandoned("getting a connection took longer than max_wait")
         if self._paused(trip):
             raise Abandoned("the exchange asked for a pause")
         if trip.stamp_ms and self._clock.ms() - trip.stamp_ms > _RESTAMP_MS:

@@ -10,7 +10,7 @@ import aiohttp
 
 from binance_orders._transport.channel import Channel
 from binance_orders._transport.clock import Clock
-from binance_orders._transport.trip import Trip, Watchdog
+from binance_orders._transport.trip import DEADLINE_GRACE, Trip, Watchdog
 from binance_orders._wire import encode, frames
 from binance_orders._wire.credentials import Credentials
 
@@ -50,6 +50,7 @@ class ApiSocket:
         """Whether this request can go on this socket now."""
         return (
             trip.endpoint.socket_method is not None
+            and self._clock.now() <= trip.deadline + DEADLINE_GRACE
             and not (self.retired.done() or self.channel.ended.done() or self.channel.socket.closed)
             and (
                 self.logged_on

@@ -12,6 +12,8 @@ from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import Endpoint
 
 MAX_REPLY_BYTES = 16 * 1024 * 1024
+# Even with `max_wait=0` a connection takes time to make, so a request may overrun its deadline by this much.
+DEADLINE_GRACE = 0.5
 
 
 class Trip(msgspec.Struct, eq=False):

@@ -1,0 +1,249 @@
+-- The shared budget's one atomic step: settle what has ended, then charge what wants to leave.
+--
+-- KEYS[1] holds an account's two order buckets and KEYS[2] an egress address's weight bucket, each as one
+-- MessagePack value. ARGV[1] is a `Sync` and the result is a `Verdict`; both are described in store.py.
+-- The bucket rules are those of bucket.py, function by function, and one test suite runs against both.
+
+local sync = cmsgpack.unpack(ARGV[1])
+local clock = redis.call('TIME')
+local now = sync.time or tonumber(clock[1]) + tonumber(clock[2]) / 1e6
+local min, max, floor = math.min, math.max, math.floor
+
+local TEN, WEIGHT = 1, 3
+local VITAL, ENTRY = 1, 3
+local FLYING, WANT, SPENT, ALIVE_UNTIL, VITAL_BURST, VITAL_RATE = 1, 2, 3, 4, 5, 6 -- a member's record
+local LOST_FLIGHT_TIME, PROBE_INTERVAL, BLIND_ORDERS, PHASE_RESOLUTION, MAX_FOREIGN_SHARE = 1, 1, 10, 0.2, 0.6
+local MEMBER_TTL, KEY_TTL, CLAIM_TIME = 5, 120, 0.5
+
+local function new_bucket(length)
+  return {
+    length = length, count = 0, own = 0, carry = 0, began = now, turn_at = now + length - now % length,
+    offset = 0, guard = 0, members = {},
+  }
+end
+
+local function new_ten()
+  local b = new_bucket(10)
+  b.fresh = true
+  for _, name in ipairs({ 'probe_at', 'slack', 'foreign', 'seen', 'baseline', 'opened', 'seen_at', 'read_at',
+    'prior', 'prior_own', 'prior_seen', 'prior_began', 'prior_opened' }) do
+    b[name] = 0
+  end
+  return b
+end
+
+local stored = redis.call('MGET', KEYS[1], KEYS[2])
+local account = stored[1] and cmsgpack.unpack(stored[1]) or { new_ten(), new_bucket(60), { 0, '' } }
+local egress = stored[2] and cmsgpack.unpack(stored[2]) or { new_bucket(60), { 0, '' } }
+local buckets, pauses = { account[1], account[2], egress[1] }, { account[3], egress[2] }
+local ten, me, flying = buckets[TEN], {}, { 0, 0, 0 }
+
+local function snap(b)
+  b.turn_at = now + b.length - (now + b.offset - b.guard) % b.length
+end
+
+-- A member's clock reaches us late, so the best estimate is the one that proves the most time has passed.
+local function align(b)
+  local offset, guard = sync.exchange_time - now, sync.guard
+  local shift = (guard - offset) - (b.guard - b.offset)
+  if b.aligned_at and shift >= 0 and shift < 0.5 + 2 * guard and now - b.aligned_at < 30 then return end
+  b.offset, b.guard = offset, guard
+  if b.aligned_at and math.abs(shift) < 1 then b.turn_at = b.turn_at + shift else snap(b) end
+  b.aligned_at = now
+end
+
+local function roll(index, b)
+  local windows = floor((now - b.turn_at) / b.length) + 1
+  if index == TEN then
+    local watched, others = b.read_at - b.opened, b.seen - b.own - flying[TEN] - b.baseline
+    local rate = b.confirmed and others > 0 and watched > 0 and others / watched or 0
+    local kept = windows == 1 and 1 or 0
+    b.prior, b.prior_own, b.prior_seen = b.count * kept, b.own * kept, b.seen * kept
+    b.prior_began, b.prior_opened = b.began * kept, b.opened * kept
+    b.foreign = min(rate, MAX_FOREIGN_SHARE * sync.ceilings[TEN][VITAL] / b.length) * kept
+    b.confirmed, b.seen, b.probe_at = false, 0, 0
+  end
+  b.began = min(now, b.turn_at + (windows - 1) * b.length)
+  b.turn_at = b.turn_at + windows * b.length
+  b.count = windows == 1 and b.carry or 0
+  b.own, b.carry = b.count, 0
+  if index == TEN then b.read_at = b.began end
+  for _, member in pairs(b.members) do member[SPENT] = 0 end
+end
+
+local function confirm(left_at, reading)
+  ten.fresh, ten.confirmed, ten.opened = false, true, now
+  local still_counting = reading > ten.prior_seen and ten.prior_seen >= floor(sync.ceilings[TEN][VITAL] / 2)
+  if still_counting and now < ten.prior_opened + ten.length then
+    ten.began, ten.opened, ten.own = ten.prior_began, ten.prior_opened, ten.own + ten.prior_own
+    ten.turn_at = ten.opened + ten.length
+    ten.slack = ten.turn_at - now
+  elseif still_counting and ten.slack > 0 then
+    ten.slack = 0
+    snap(ten)
+  elseif ten.slack > PHASE_RESOLUTION and left_at - ten.began < PHASE_RESOLUTION
+      and reading >= 0 and reading <= ten.prior_seen then
+    ten.slack = ten.slack / 2
+    ten.turn_at = ten.turn_at - ten.slack
+  end
+  ten.baseline = max(0, reading - ten.own)
+end
+
+local function learn(left_at, reading, status)
+  if left_at < ten.began then return end
+  if not ten.confirmed then
+    if reading < 0 and status ~= 200 then
+      ten.probe_at = now
+      return
+    end
+    confirm(left_at, reading)
+  end
+  if reading < 0 then return end
+  if reading > ten.seen then
+    ten.seen, ten.seen_at = reading, now
+  elseif left_at > ten.seen_at then
+    ten.seen, ten.seen_at, ten.opened = reading, now, now
+  end
+  ten.read_at = now
+end
+
+local function settle(b, left_at, documented, worst, reading, status)
+  if now + 2 * b.guard + (status == 0 and LOST_FLIGHT_TIME or 0) >= b.turn_at then b.carry = b.carry + worst end
+  b.own = b.own + documented
+  if reading < 0 or left_at < b.began then b.count = b.count + worst else b.count = max(b.count, reading) end
+  b.count = max(b.count, b.own)
+end
+
+local function fly(index, change)
+  flying[index], me[index][FLYING] = flying[index] + change, me[index][FLYING] + change
+end
+
+-- Just after a refill, each waiting member has a claim on an equal part, or on as much of it as it wants.
+local function claimed(index, b, worst, ceiling)
+  if now > max(b.began, b.opened or 0) + CLAIM_TIME then return 0 end
+  local active, total = 0, 0
+  for _, member in pairs(b.members) do
+    if member[WANT] > 0 or member[SPENT] > 0 then active = active + 1 end
+  end
+  local part = floor(ceiling / max(active, 1))
+  if me[index][SPENT] + worst <= part then return 0 end
+  for _, member in pairs(b.members) do
+    if member ~= me[index] then total = total + max(0, min(member[WANT], part - member[SPENT])) end
+  end
+  return total
+end
+
+local function admits(index, worst, lane, may_probe)
+  local b, ceilings = buckets[index], sync.ceilings[index]
+  local needed, room = worst + flying[index], ceilings[lane] - b.count
+  if lane == ENTRY and index ~= 2 then room = room - claimed(index, b, worst, ceilings[ENTRY]) end
+  if index == WEIGHT and lane ~= VITAL then
+    for _, member in pairs(b.members) do
+      room = room - member[VITAL_BURST] - member[VITAL_RATE] * (b.turn_at - now)
+    end
+  end
+  if needed > room then return false end
+  if index ~= TEN or (b.confirmed and b.foreign == 0) then return true end
+  local expected = lane == ENTRY and b.foreign or 0
+  if b.fresh then
+    local waiting = lane == ENTRY and me[TEN][WANT] or 0
+    if max(worst, waiting) + flying[TEN] + b.count <= BLIND_ORDERS + ceilings[lane] - ceilings[ENTRY] then
+      return true
+    end
+  else
+    local unproven = b.confirmed and 0 or b.prior
+    local forecast = expected > 0 and (expected + 1 / PROBE_INTERVAL) * (b.turn_at - b.read_at) or 0
+    if needed + unproven + forecast <= room then return true end
+    local guessing = b.slack > 0 and not b.confirmed and now < b.prior_opened + b.length
+    if guessing and needed + unproven + b.count > ceilings[VITAL] then return false end
+  end
+  return may_probe and now >= b.probe_at and needed + expected * (now - b.read_at) <= room
+end
+
+-- Charges all three buckets or none. `blocked` keeps later requests from draining what an earlier one lacks.
+local function take(cost, lane, may_probe, blocked)
+  if now < pauses[2][1] or (cost.worst[TEN] > 0 and now < pauses[1][1]) then return false end
+  for index, worst in ipairs(cost.worst) do
+    if worst > 0 and (blocked[index] or not admits(index, worst, lane, may_probe)) then
+      blocked[index] = blocked[index] or may_probe
+      return false
+    end
+  end
+  for index, worst in ipairs(cost.worst) do
+    fly(index, worst)
+    me[index][SPENT] = me[index][SPENT] + cost.documented[index]
+    me[index][WANT] = max(0, me[index][WANT] - cost.documented[index])
+  end
+  if cost.worst[TEN] > 0 then ten.probe_at = now + PROBE_INTERVAL end
+  return true
+end
+
+for index, b in ipairs(buckets) do
+  if not sync.joining and not b.members[sync.member] then return false end -- we expired, or Redis was emptied
+  for _, member in pairs(b.members) do flying[index] = flying[index] + member[FLYING] end
+  if sync.exchange_time then align(b) elseif b.turn_at > now + 2 * b.length then snap(b) end
+  if now >= b.turn_at then roll(index, b) end
+  for id, member in pairs(b.members) do
+    if id ~= sync.member and (member[ALIVE_UNTIL] < now or id == sync.former) then
+      settle(b, 0, member[FLYING], member[FLYING], -1, 0) -- whatever it had in flight may have arrived
+      flying[index], b.members[id] = flying[index] - member[FLYING], nil
+    end
+  end
+  if sync.joining then
+    b.members[sync.member] = { 0, 0, 0, 0, 0, 0 }
+    local count, turn_in = unpack(sync.joining[index])
+    if math.abs(now + turn_in - b.turn_at) < 1 then b.count = max(b.count, count) end
+  end
+  me[index] = b.members[sync.member]
+  me[index][WANT], me[index][ALIVE_UNTIL] = sync.wants[index], now + MEMBER_TTL
+end
+me[WEIGHT][VITAL_BURST], me[WEIGHT][VITAL_RATE] = unpack(sync.vital)
+
+for index, pause in ipairs(pauses) do
+  local seconds, reason = unpack(sync.pauses[index])
+  if seconds > 0 and now + seconds > pause[1] then pause[1], pause[2] = now + seconds, reason end
+end
+
+for _, ended in ipairs(sync.ended) do
+  for index, worst in ipairs(ended.cost.worst) do
+    local reading = ended.readings[index]
+    fly(index, -worst)
+    if ended.status < 0 then
+      me[index][SPENT] = max(0, me[index][SPENT] - ended.cost.documented[index])
+      if index == TEN and worst > 0 and flying[TEN] == 0 then ten.probe_at = 0 end
+    elseif worst > 0 or (index == WEIGHT and reading > 0) then
+      settle(buckets[index], ended.left_at, ended.cost.documented[index], worst, reading, ended.status)
+      if index == TEN then learn(ended.left_at, reading, ended.status) end
+    end
+  end
+end
+
+local granted, blocked = {}, {}
+for number, wish in ipairs(sync.wishes) do
+  if take(wish.cost, wish.lane + 1, not wish.single, blocked) then
+    granted[number] = 1
+  else
+    granted[number] = wish.single and take(wish.single, wish.lane + 1, true, blocked) and 2 or 0
+  end
+end
+
+local states = {}
+for index, b in ipairs(buckets) do
+  local members, wanted = 0, index == TEN and ten.foreign * ten.length or 0
+  for _, member in pairs(b.members) do
+    members = members + 1
+    if member ~= me[index] then wanted = wanted + member[WANT] end
+  end
+  states[index] = { b.count, b.turn_at - now, flying[index] - me[index][FLYING], wanted, members }
+  if sync.leaving then
+    settle(b, 0, me[index][FLYING], me[index][FLYING], -1, 0)
+    b.members[sync.member] = nil
+  end
+end
+
+local left = {}
+for index, record in ipairs({ account, egress }) do
+  left[index] = { max(0, pauses[index][1] - now), pauses[index][2] }
+  redis.call('SET', KEYS[index], cmsgpack.pack(record), 'EX', math.ceil(KEY_TTL + left[index][1]))
+end
+return cmsgpack.pack({ now, granted, states, left })

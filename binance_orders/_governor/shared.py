@@ -1,0 +1,331 @@
+"""A seat whose tickets Redis must confirm.
+
+The local ledger mirrors the shared one, and the usual queue runs on it to order and pack requests. What it
+grants is then put to Redis, and goes back into the queue if Redis refuses. Without Redis, the same ledger
+carries on alone, held to a share of each limit.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import os
+from collections.abc import Coroutine
+from typing import Any
+
+import msgspec
+
+from binance_orders._governor import store
+from binance_orders._governor.bucket import LearningBucket, WeightBucket
+from binance_orders._governor.ledger import NO_READINGS, Ledger, Readings, Ticket
+from binance_orders._governor.line import Line, Waiter
+from binance_orders._governor.queue import Queue
+from binance_orders._governor.seat import Seat
+from binance_orders._governor.store import Address, Ended, Store, StoreDown, Sync, Verdict, Wish
+from binance_orders._model.hooks import log
+from binance_orders._model.limits import Budget
+from binance_orders._wire.endpoints import TEN, WEIGHT, Endpoint
+from binance_orders.errors import ClientClosed, ConfigurationError
+
+_HEARTBEAT = 1.0
+_JOIN_TIMEOUT = 2.0
+_PROBATION = 3.0  # after rejoining, the fallback share holds until the others have surely rejoined too
+_FALLBACK_LAG = 0.9  # alone, turn late: the first header then shows what connected members have spent
+_UNKNOWN_MEMBERS = 9
+_FIRST_HOLD, _LONGEST_HOLD = 0.01, 0.16
+_CONCURRENT_CALLS = 8
+
+_Proposal = tuple[list[Waiter], Ticket]
+
+
+class Sharing(msgspec.Struct, frozen=True):
+    """The settings of a shared governor."""
+
+    address: Address
+    timeout: float
+    fallback_share: float | None
+
+
+class MirrorBucket(LearningBucket):
+    """Confirms refills, but leaves learning to Redis: here, other members would look like foreign programs."""
+
+    def roll(self, now: float) -> int:
+        windows = super().roll(now)
+        self.foreign, self.prior_seen = 0.0, 0
+        return windows
+
+
+class SharedSeat(Seat):
+    """One member of a shared budget."""
+
+    def __init__(self, queue: Queue, ledger: Ledger, sharing: Sharing) -> None:
+        super().__init__(queue, ledger)
+        self._sharing = sharing
+        self._store = Store(sharing.address, ledger.key)
+        self._member: str | None = None  # our name in Redis, while we are a member
+        self._former: str | None = None
+        self._degraded = False
+        self._members = [_UNKNOWN_MEMBERS] * 3
+        self._others_flying = [0, 0, 0]
+        self._clock: tuple[float, float] | None = None
+        self._proposals: list[_Proposal] = []
+        self._ended: list[Ended] = []
+        self._told_wants = [0, 0, 0]
+        self._told_pauses = [0.0, 0.0]
+        self._holds: dict[
+            tuple[int, bool], tuple[float, float]
+        ] = {}  # by lane and "is an order": until, length
+        self._verdict_time = 0.0
+        self._calls = 0
+        self._call_due = False
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def join(self) -> None:
+        try:
+            await self._join()
+        except StoreDown as down:
+            if down.refused:
+                raise ConfigurationError(f"cannot use Redis: {down}") from None
+            self._fall_back(down)
+        self._spawn(self._beat())
+
+    async def leave(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        if self._member is not None:
+            sync, self._member = self._sync(self._member, []), None
+            sync.leaving = True
+            with contextlib.suppress(StoreDown):
+                await self._store.call(sync, self._sharing.timeout)
+        self._requeue_all()
+        await self._store.close()
+
+    def try_take(self, endpoint: Endpoint, lane: int, packable: bool) -> Ticket | None:
+        return super().try_take(endpoint, lane, packable) if self._member is None else None
+
+    def enqueue(self, waiter: Waiter) -> None:
+        super().enqueue(waiter)
+        if any(
+            cost and not told for cost, told in zip(waiter.endpoint.cost.worst, self._told_wants, strict=True)
+        ):
+            self._call_soon()  # even if it cannot go yet, it has a claim on the next refill
+
+    def held_until(self, line: Line) -> float:
+        is_order = bool(line.cost.worst[TEN])
+        return max(self._holds.get((lane, is_order), (0.0, 0.0))[0] for lane in range(line.lane + 1))
+
+    def _hand_over(self, group: list[Waiter], ticket: Ticket) -> None:
+        if self._member is None:
+            super()._hand_over(group, ticket)
+        else:
+            self._proposals.append((group, ticket))
+            self._call_soon()
+
+    def settle(self, ticket: Ticket, readings: Readings, status: int) -> None:
+        super().settle(ticket, readings, status)
+        self._report(ticket, readings, status)
+
+    def refund(self, ticket: Ticket) -> None:
+        super().refund(ticket)
+        self._report(ticket, NO_READINGS, store.NEVER_LEFT)
+
+    def pause(self, until: float, reason: str, *, orders_only: bool) -> None:
+        super().pause(until, reason, orders_only=orders_only)
+        self._call_soon()
+
+    def align(self, offset: float, guard: float) -> None:
+        super().align(offset, guard)
+        self._clock = offset, guard
+        self._call_soon()
+
+    def budget(self) -> Budget:
+        budget, replace = super().budget(), msgspec.structs.replace
+        usages = {}
+        for name, others in zip(("orders_10s", "orders_1m", "weight_1m"), self._others_flying, strict=True):
+            ours = getattr(budget, name)
+            usages[name] = replace(
+                ours, in_flight=ours.in_flight + others, remaining=max(0, ours.remaining - others)
+            )
+        return replace(budget, degraded=self._degraded, **usages)
+
+    # Talking to Redis
+
+    def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(coroutine)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def _report(self, ticket: Ticket, readings: Readings, status: int) -> None:
+        if ticket.receipt is not None and ticket.receipt[0] == self._member:
+            self._ended.append(Ended(ticket.cost, ticket.receipt[1], readings, status))
+            self._call_soon()
+
+    def _call_soon(self) -> None:
+        if self._member is not None and not self._closed and not self._call_due:
+            self._call_due = True
+            if self._calls < _CONCURRENT_CALLS:
+                self._start_call()
+
+    def _start_call(self) -> None:
+        self._calls += 1
+        self._spawn(self._call())
+
+    async def _call(self) -> None:
+        """Send everything that has gathered, in one round trip."""
+        proposals: list[_Proposal] = []
+        member = None
+        try:
+            if not self._proposals:
+                await asyncio.sleep(0)  # the caller whose request just ended may be about to make another
+            self._call_due = False
+            if (member := self._member) is None:
+                return
+            proposals, self._proposals = self._proposals, []
+            sync = self._sync(member, proposals)
+            verdict = await self._store.call(sync, self._sharing.timeout)
+            if member == self._member:
+                self._mirror(verdict)
+                if sync.ended:  # our own replies may be what a refused request was waiting for
+                    self._holds.clear()
+                self._conclude(member, proposals, verdict)
+                proposals = []
+        except StoreDown as down:
+            if member == self._member:
+                self._fall_back(down)
+        finally:
+            waited_for_a_slot = self._call_due and self._calls == _CONCURRENT_CALLS
+            self._calls -= 1
+            for group, ticket in proposals:
+                self._requeue(group, ticket)
+            if waited_for_a_slot and not self._closed:
+                self._start_call()
+
+    def _sync(self, member: str, proposals: list[_Proposal]) -> Sync:
+        now, ledger, weight = self.now(), self.ledger, self.ledger.buckets[WEIGHT]
+        assert isinstance(weight, WeightBucket)
+        self._told_wants = [
+            sum(bucket.queued) + sum(ticket.cost.documented[index] for _, ticket in proposals)
+            for index, bucket in enumerate(ledger.buckets)
+        ]
+        pauses = []
+        for index, pause in enumerate((ledger.order_pause, ledger.silence)):
+            pauses.append(
+                (pause.until - now, pause.reason) if pause.until > self._told_pauses[index] else (0.0, "")
+            )
+            self._told_pauses[index] = pause.until
+        wishes = [
+            Wish(ticket.cost, group[0].lane, group[0].endpoint.cost if group[1:] else None)
+            for group, ticket in proposals
+        ]
+        ended, self._ended = self._ended, []
+        ceilings = [bucket.ceiling for bucket in ledger.buckets]
+        sync = Sync(
+            member, ceilings, self._told_wants, (weight.vital_burst, weight.vital_rate), pauses, ended, wishes
+        )
+        if self._clock is not None:
+            sync.exchange_time, sync.guard = now + self._clock[0], self._clock[1]
+        return sync
+
+    def _mirror(self, verdict: Verdict) -> None:
+        if 0 < self._verdict_time - verdict.time < _JOIN_TIMEOUT:  # overtaken by a later one
+            return
+        self._verdict_time = verdict.time
+        now, ledger = self.now(), self.ledger
+        ledger.turn(now)
+        for index, (bucket, state) in enumerate(zip(ledger.buckets, verdict.buckets, strict=True)):
+            bucket.follow(state.count, now + state.turn_in, state.flying + state.wanted)
+            self._members[index], self._others_flying[index] = state.members, state.flying
+        for index, (pause, (seconds, reason)) in enumerate(
+            zip((ledger.order_pause, ledger.silence), verdict.pauses, strict=True)
+        ):
+            if seconds and pause.until <= self._told_pauses[index]:
+                pause.extend(now + seconds, reason)
+                self._told_pauses[index] = pause.until
+        if self.queue.size:
+            self.queue.wake()
+
+    def _conclude(self, member: str, proposals: list[_Proposal], verdict: Verdict) -> None:
+        now, refused = self.now(), set()
+        for (group, ticket), answer in zip(proposals, verdict.granted, strict=True):
+            kind = group[0].lane, bool(ticket.cost.worst[TEN])
+            if answer == store.REFUSED:
+                refused.add(kind)
+                self._requeue(group, ticket)
+                continue
+            if answer == store.SINGLE_ONLY:
+                self._requeue(group[1:], ticket)
+                group, ticket = group[:1], self.ledger.charge(now, group[0].endpoint.cost)
+                self._in_flight += 1
+            self._holds.pop(kind, None)
+            ticket.receipt = member, verdict.time
+            if all(waiter.active for waiter in group):
+                super()._hand_over(group, ticket)
+            else:  # one was withdrawn meanwhile; any others keep their places and are packed anew
+                self._requeue(group, ticket)
+        for kind in refused:  # by others' requests in flight or claims, which end without our hearing of it
+            until, length = self._holds.get(kind, (0.0, 0.0))
+            length = min(2 * length, _LONGEST_HOLD) if now < until + _LONGEST_HOLD else _FIRST_HOLD
+            self._holds[kind] = now + length, length
+
+    def _requeue(self, group: list[Waiter], ticket: Ticket) -> None:
+        self.refund(ticket)
+        for waiter in group:
+            if waiter.active and self._closed:
+                waiter.active = False
+                waiter.refused(ClientClosed("not sent: the client was closed"))
+            elif waiter.active:
+                self.queue.restore(self, waiter)
+
+    def _requeue_all(self) -> None:
+        proposals, self._proposals = self._proposals, []
+        for group, ticket in proposals:
+            self._requeue(group, ticket)
+
+    # Membership
+
+    async def _join(self) -> None:
+        member, now = os.urandom(8).hex(), self.now()
+        self.ledger.turn(now)
+        self._told_pauses = [0.0, 0.0]
+        sync = self._sync(member, [])
+        sync.joining = [
+            (bucket.count + bucket.flying, bucket.turn_at - now) for bucket in self.ledger.buckets
+        ]
+        sync.former, self._former = self._former, member
+        verdict = await self._store.call(sync, max(self._sharing.timeout, _JOIN_TIMEOUT))
+        self._member = member
+        self._mirror(verdict)
+
+    def _fall_back(self, down: StoreDown) -> None:
+        self._member, self._ended, self._others_flying = None, [], [0, 0, 0]
+        self._holds.clear()
+        self._requeue_all()
+        self.ledger.turn(self.now())
+        self.ledger.buckets[TEN].turn_at += _FALLBACK_LAG
+        if not self._degraded:
+            self._degraded = True
+            shares = [self._sharing.fallback_share or 1 / (members + 1) for members in self._members]
+            for index, bucket in enumerate(self.ledger.buckets):
+                bucket.restrict(shares[index], exits_too=index != WEIGHT)  # cancels always go
+            log.warning(
+                "Redis is unusable (%s); keeping to %.0f%% of the order budget", down, 100 * shares[TEN]
+            )
+        self.queue.wake()
+
+    async def _beat(self) -> None:
+        """Stay known to Redis, or find the way back to it."""
+        joined_at = self.now()
+        while True:
+            await asyncio.sleep(_HEARTBEAT)
+            if self._member is None:
+                with contextlib.suppress(StoreDown):
+                    await self._join()
+                joined_at = self.now()
+            elif self._degraded and self.now() - joined_at >= _PROBATION:
+                self._degraded = False
+                for bucket in self.ledger.buckets:
+                    bucket.restrict(1.0, exits_too=True)
+                self.queue.wake()
+                log.warning("Redis is back; using the shared budget again")
+            self._call_soon()
