@@ -6,6 +6,7 @@ import argparse
 import math
 import sys
 import time
+from collections.abc import Callable
 
 
 def positive(text: str) -> float:
@@ -39,6 +40,10 @@ class Progress:
         elif time.monotonic() - self._shown_at >= 2:
             self._shown_at = time.monotonic()
             print(text, file=sys.stderr, flush=True)
+
+    def titled(self, title: str) -> Callable[[str], None]:
+        """A `show` that puts `title` first."""
+        return lambda text: self.show(f"{title}: {text}")
 
     def clear(self) -> None:
         """Make way for other output."""

@@ -1,0 +1,83 @@
+"""Other Binance clients, built so that they can only reach a simulator on loopback.
+
+Each defaults to the real exchange. Every address is repointed before it is used, and as a second guard,
+importing this module makes every host name but loopback's fail to resolve.
+"""
+
+import contextlib
+import re
+import socket
+
+import aiohttp
+import binance
+import ccxt.pro
+from binance_common.configuration import ConfigurationRestAPI, ConfigurationWebSocketAPI
+from binance_sdk_derivatives_trading_coin_futures import DerivativesTradingCoinFutures
+from binance_sdk_derivatives_trading_usds_futures import DerivativesTradingUsdsFutures
+
+from binance_orders.sim import Simulator
+
+HMAC = (Simulator.api_key, Simulator.secret)
+_resolve = socket.getaddrinfo
+
+
+def _loopback_only(host, *arguments, **options):
+    if host not in ("127.0.0.1", "localhost"):
+        raise OSError(f"refusing to resolve {host}: peers may reach only loopback")
+    return _resolve(host, *arguments, **options)
+
+
+socket.getaddrinfo = _loopback_only
+aiohttp.connector.DefaultResolver = aiohttp.ThreadedResolver  # aiodns would not pass through the guard
+
+
+def repoint(value, url):
+    """An address, or a nest of them, moved to `url`'s host."""
+    if isinstance(value, dict):
+        return {key: repoint(item, url) for key, item in value.items()}
+    return re.sub(r"^(http|ws)s://[^/]+", lambda match: match[1] + url.removeprefix("http"), value)
+
+
+@contextlib.asynccontextmanager
+async def ccxt_client(url, key=HMAC, market="usdm", limited=False):
+    kind = ccxt.pro.binanceusdm if market == "usdm" else ccxt.pro.binancecoinm
+    options = {"fetchCurrencies": False, "fetchMargins": False}
+    client = kind({"apiKey": key[0], "secret": key[1], "enableRateLimit": limited, "options": options})
+    client.urls["api"] = repoint(client.urls["api"], url)
+    try:
+        await client.load_markets()
+        yield client
+    finally:
+        await client.close()
+
+
+@contextlib.asynccontextmanager
+async def python_binance_client(url, key=HMAC):
+    addresses = {
+        name: repoint(getattr(binance.AsyncClient, name), url)
+        for name in dir(binance.AsyncClient)
+        if name.endswith("_URL")
+    }
+    secret = {"private_key": key[1]} if "PRIVATE KEY" in key[1] else {"api_secret": key[1]}
+    client = type("Repointed", (binance.AsyncClient,), addresses)(key[0], **secret)
+    try:
+        yield client
+    finally:
+        await client.ws_future.close()
+        await client.close_connection()
+
+
+def official_client(url, key=HMAC, market="usdm"):
+    """Its `rest_api` blocks; its `websocket_api` is asynchronous."""
+    secret = {"private_key": key[1]} if "PRIVATE KEY" in key[1] else {"api_secret": key[1]}
+    kind, path = (
+        (DerivativesTradingUsdsFutures, "ws-fapi")
+        if market == "usdm"
+        else (DerivativesTradingCoinFutures, "ws-dapi")
+    )
+    return kind(
+        config_rest_api=ConfigurationRestAPI(api_key=key[0], base_path=url, timeout=10_000, **secret),
+        config_ws_api=ConfigurationWebSocketAPI(
+            api_key=key[0], stream_url=f"ws{url.removeprefix('http')}/{path}/v1", **secret
+        ),
+    )

@@ -1,0 +1,94 @@
+"""Adapters for `binance-orders bench --peers`. Each client is used as its own examples use it."""
+
+import contextlib
+import logging
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent))
+
+from binance_sdk_derivatives_trading_usds_futures.rest_api import models
+from loopback import ccxt_client, official_client, python_binance_client
+
+logging.disable(logging.WARNING)
+PAIR = "BTC/USDT:USDT"
+
+
+def params(price):
+    return {
+        "symbol": "BTCUSDT",
+        "side": "BUY",
+        "type": "LIMIT",
+        "timeInForce": "IOC",
+        "quantity": "0.01",
+        "price": price,
+    }
+
+
+@contextlib.asynccontextmanager
+async def ccxt(url, limited):
+    async with ccxt_client(url, limited=limited) as client:
+
+        def order(price):
+            return {
+                "symbol": PAIR,
+                "type": "limit",
+                "side": "buy",
+                "amount": 0.01,
+                "price": float(price),
+                "params": {"timeInForce": "IOC"},
+            }
+
+        async def resting(price):
+            return (await client.create_order(PAIR, "limit", "buy", 0.01, float(price)))["id"]
+
+        yield {
+            "single": lambda price: client.create_order(**order(price)),
+            "batch": lambda price: client.create_orders([order(price) for _ in range(5)]),
+            "socket": lambda price: client.create_order_ws(**order(price)),
+            "rest": resting,
+            "cancel": lambda order_id: client.cancel_order(order_id, PAIR),
+        }
+
+
+@contextlib.asynccontextmanager
+async def python_binance(url, limited):
+    async with python_binance_client(url) as client:
+        yield {
+            "single": lambda price: client.futures_create_order(**params(price)),
+            "batch": lambda price: client.futures_place_batch_order(
+                batchOrders=[params(price) for _ in range(5)]
+            ),
+            "socket": lambda price: client.ws_futures_create_order(**params(price)),
+        }
+
+
+@contextlib.asynccontextmanager
+async def official(url, limited):
+    api = official_client(url).rest_api
+    fixed = {
+        "symbol": "BTCUSDT",
+        "side": models.NewOrderSideEnum.BUY,
+        "type": models.NewOrderTypeEnum.LIMIT,
+        "time_in_force": models.NewOrderTimeInForceEnum.IOC,
+    }
+
+    async def single(price):
+        return api.new_order(**fixed, quantity=0.01, price=float(price)).data()
+
+    async def batch(price):
+        return api.place_multiple_orders([params(price) for _ in range(5)]).data()
+
+    yield {"single": single, "batch": batch}
+
+
+CONTENDERS = [
+    {"name": "python-binance", "module": "binance", "connect": python_binance},
+    {"name": "ccxt", "module": "ccxt.pro", "connect": ccxt, "has_limiter": True},
+    {
+        "name": "official SDK",
+        "module": "binance_sdk_derivatives_trading_usds_futures",
+        "connect": official,
+        "blocking": True,
+    },
+]

@@ -1,0 +1,1 @@
+"""The benchmark harness. It drives the public API against a simulator in another process."""

@@ -1,0 +1,70 @@
+"""Client CPU time per call. Contenders take turns in short rounds, so that drift in the machine hits all alike."""
+
+from __future__ import annotations
+
+import asyncio
+import dataclasses
+import importlib.util
+import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from functools import partial
+from statistics import median
+
+from binance_orders._bench.harness import FLOOR, US, Bench, Row, all_connected, in_thread, simulator
+
+_KINDS = ("single", "batch", "socket")
+
+
+async def one_at_a_time(bench: Bench) -> list[Row]:
+    """Each call is awaited before the next."""
+    async with simulator("--no-limits") as url:
+        return await _measure(bench, url, "cpu", 1, 200)
+
+
+async def many_at_once(bench: Bench) -> list[Row]:
+    """64 tasks each loop on the call."""
+    async with simulator("--no-limits") as url:
+        return await _measure(bench, url, "cpu-64", 64, 6)
+
+
+async def on_uvloop(bench: Bench) -> list[Row]:
+    """As `one_at_a_time`, with this SDK and the floor both on uvloop. Skipped if that is not installed."""
+    if importlib.util.find_spec("uvloop") is None:
+        return []
+    uvloop = importlib.import_module("uvloop")
+    pair = dataclasses.replace(bench, contenders=bench.named(FLOOR, US))
+    async with simulator("--no-limits") as url:
+        rows: list[Row] = await asyncio.to_thread(uvloop.run, _measure(pair, url, "cpu-uvloop", 1, 200))
+        return rows
+
+
+async def _measure(bench: Bench, url: str, scenario: str, tasks: int, calls_each: int) -> list[Row]:
+    samples: defaultdict[tuple[str, str], list[float]] = defaultdict(list)
+    rounds = bench.scaled(40, 2)
+    async with all_connected(bench.contenders, url) as connected:
+        entries = [
+            (contender.name, kind, partial(in_thread, call) if contender.blocking and tasks > 1 else call)
+            for kind in _KINDS
+            for contender in bench.contenders
+            if (call := connected[contender.name].get(kind)) is not None
+            and not (tasks > 1 and (contender.name, kind) == (FLOOR, "socket"))  # it does not match replies
+        ]
+        for number in range(rounds + 1):
+            bench.progress(f"round {number} of {rounds}")
+            for name, kind, call in entries if number % 2 else entries[::-1]:
+                start = time.process_time()
+                await asyncio.gather(*(_repeat(bench, call, calls_each) for _ in range(tasks)))
+                if number:  # the first round opens connections
+                    samples[name, kind].append((time.process_time() - start) / (tasks * calls_each) * 1e6)
+    rows = []
+    for name, kind, _ in entries:
+        ours, floor = samples[name, kind], samples[FLOOR, kind]
+        ratio = median(a / b for a, b in zip(ours, floor, strict=True)) if floor and name != FLOOR else None
+        rows.append(Row(scenario, name, kind, median(ours), "us", ratio))
+    return rows
+
+
+async def _repeat(bench: Bench, call: Callable[[str], Awaitable[object]], times: int) -> None:
+    for _ in range(times):
+        await call(next(bench.prices))

@@ -1,0 +1,119 @@
+"""What every scenario uses: contenders, result rows and a simulator process."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import itertools
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, field
+from typing import Any
+
+import aiohttp
+import msgspec
+
+from binance_orders import BinanceOrdersError
+
+US, FLOOR = "binance_orders", "bare aiohttp"
+PRICES = [f"{59000 + step / 10:.1f}" for step in range(997)]
+
+# By name: "single", "batch" and "socket" each take a price and send IOC orders for 0.01 BTCUSDT. "rest" places
+# one that stays open and returns its id, and "cancel" takes such an id. A contender offers what it can.
+Calls = dict[str, Callable[[Any], Awaitable[Any]]]
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A client under test. `connect` takes the simulator's URL, and whether to keep its own limiter on."""
+
+    name: str
+    module: str
+    connect: Callable[[str, bool], AbstractAsyncContextManager[Calls]]
+    has_limiter: bool = False
+    blocking: bool = False  # its calls block, so concurrency means threads
+
+
+class Row(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One figure. `ratio` is to the scenario's baseline in the same run, where it has one."""
+
+    scenario: str
+    contender: str
+    metric: str
+    value: float
+    unit: str
+    ratio: float | None = None
+
+
+@dataclass
+class Bench:
+    """One run. `scale` multiplies the number of calls."""
+
+    contenders: Sequence[Contender]
+    scale: float
+    progress: Callable[[str], None]
+    prices: itertools.cycle[str] = field(default_factory=lambda: itertools.cycle(PRICES))
+
+    def scaled(self, full: int, least: int = 1) -> int:
+        """How many of something to do."""
+        return max(least, round(full * self.scale))
+
+    def named(self, *names: str) -> list[Contender]:
+        """Some of the contenders."""
+        return [contender for contender in self.contenders if contender.name in names]
+
+
+@contextlib.asynccontextmanager
+async def simulator(*options: str) -> AsyncIterator[str]:
+    """The URL of a simulator in its own process, so that its CPU time is not counted."""
+    command = [sys.executable, "-m", "binance_orders", "sim", "--port", "0", *options]
+    process = await asyncio.create_subprocess_exec(*command, stdout=asyncio.subprocess.PIPE)
+    try:
+        assert process.stdout is not None
+        line = (await process.stdout.readline()).decode()
+        if "http://127.0.0.1:" not in line:
+            raise BinanceOrdersError("the simulator did not start")
+        yield line.split()[-1]
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            process.kill()
+        await process.communicate()
+
+
+async def stats(url: str) -> dict[str, Any]:
+    """The simulator's own totals."""
+    async with aiohttp.ClientSession() as session, session.get(f"{url}/sim/stats") as response:
+        totals: dict[str, Any] = await response.json()
+        return totals
+
+
+@contextlib.asynccontextmanager
+async def all_connected(contenders: Sequence[Contender], url: str) -> AsyncIterator[dict[str, Calls]]:
+    """Every contender's calls, warmed up, with peers' limiters off. It fails if the simulator refuses any."""
+    async with contextlib.AsyncExitStack() as stack:
+        connected = {it.name: await stack.enter_async_context(it.connect(url, False)) for it in contenders}
+        for calls in connected.values():
+            for kind in calls.keys() & {"single", "batch", "socket"}:
+                for price in PRICES[:50]:
+                    await calls[kind](price)
+        yield connected
+        if refusals := (await stats(url))["refusals"]:
+            raise BinanceOrdersError(f"the simulator refused orders, so the figures are void: {refusals}")
+
+
+async def in_thread(call: Callable[[Any], Awaitable[Any]], argument: object) -> Any:
+    """Run a blocking contender's call, a coroutine that never suspends, on the loop's thread pool."""
+
+    def run() -> Any:
+        try:
+            next(call(argument).__await__())
+        except StopIteration as done:
+            return done.value
+
+    return await asyncio.to_thread(run)
+
+
+def percentile(values: Sequence[float], fraction: float) -> float:
+    """The nearest-rank percentile."""
+    return sorted(values)[min(len(values) - 1, int(len(values) * fraction))]

@@ -1,0 +1,86 @@
+"""Time from the call to its bytes leaving, and to its result, under a load that does not wait for replies."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import socket
+import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+from binance_orders._bench.harness import FLOOR, Bench, Row, all_connected, percentile, simulator
+
+_INTERVAL = 0.004
+_PER_ROUND = 100
+_PERCENTILES = {"p50": 0.5, "p99": 0.99, "p99.9": 0.999}
+
+_writes: ContextVar[list[float]] = ContextVar("writes")
+
+
+async def latency(bench: Bench) -> list[Row]:
+    """250 calls a second. Each is timed from when it was due, so a stall counts against every call it delays."""
+    samples: defaultdict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
+    rounds = bench.scaled(50)
+    async with simulator("--no-limits") as url, all_connected(bench.contenders, url) as connected:
+        entries = [
+            (name, kind, calls[kind])
+            for kind in ("single", "socket")
+            for name, calls in connected.items()
+            if kind in calls and (name, kind) != (FLOOR, "socket")  # it cannot have two in flight
+        ]
+        with _timed_writes():
+            for number in range(rounds):
+                bench.progress(f"round {number + 1} of {rounds}")
+                for name, kind, call in entries:
+                    samples[name, kind] += await _paced(bench, call)
+    return [
+        Row(
+            scenario,
+            name if kind == "single" else f"{name} (socket)",
+            label,
+            percentile(times, fraction) * 1e6,
+            "us",
+        )
+        for (name, kind), pairs in samples.items()
+        for scenario, times in zip(("call-to-wire", "round-trip"), zip(*pairs, strict=True), strict=True)
+        for label, fraction in _PERCENTILES.items()
+    ]
+
+
+async def _paced(bench: Bench, call: Callable[[str], Awaitable[object]]) -> list[tuple[float, float]]:
+    async def timed(due: float) -> tuple[float, float]:
+        _writes.set(writes := list[float]())
+        await call(next(bench.prices))
+        return writes[-1] - due, time.perf_counter() - due
+
+    start, tasks = time.perf_counter(), []
+    for number in range(1, _PER_ROUND + 1):
+        due = start + number * _INTERVAL
+        while time.perf_counter() < due:  # the loop's timers are too coarse, so spin through it
+            await asyncio.sleep(0)
+        tasks.append(asyncio.create_task(timed(due)))
+    return await asyncio.gather(*tasks)
+
+
+@contextlib.contextmanager
+def _timed_writes() -> Iterator[None]:
+    """Note the moment of every write to a socket, for the call in whose context it happens."""
+
+    def noting(original: Callable[..., Any]) -> Callable[..., Any]:
+        def write(*arguments: Any) -> Any:
+            _writes.get([]).append(time.perf_counter())
+            return original(*arguments)
+
+        return write
+
+    names = [name for name in ("send", "sendall", "sendmsg") if hasattr(socket.socket, name)]
+    for name in names:
+        setattr(socket.socket, name, noting(getattr(socket.socket, name)))
+    try:
+        yield
+    finally:
+        for name in names:
+            delattr(socket.socket, name)

@@ -1,0 +1,108 @@
+"""Results as a table, as JSON and as a picture."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import platform
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from binance_orders._bench.harness import FLOOR, US, Row
+
+FORMAT_VERSION = 1
+TITLES = {
+    "codec": "Encode, sign and decode",
+    "cpu": "Client CPU per call, one at a time",
+    "cpu-64": "Client CPU per call, 64 at once",
+    "cpu-uvloop": "Client CPU per call, one at a time, on uvloop",
+    "call-to-wire": "From the call to the bytes leaving",
+    "round-trip": "From the call to its result",
+    "limits": "One clock minute under the real limits",
+    "cancel": "Time to cancel",
+    "memory": "Memory",
+    "startup": "Start-up",
+}
+_PANELS = (
+    ("cpu", "single", "CPU per single order"),
+    ("cpu", "batch", "CPU per batch of five"),
+    ("cpu", "socket", "CPU per order on the socket"),
+    ("call-to-wire", "p99", "Call to wire, p99"),
+    ("limits", "accepted", "Accepted in one minute (more is better)"),
+    ("limits", "429s", "429s in that minute"),
+)
+
+
+def table(rows: Sequence[Row]) -> str:
+    """A Markdown table for each scenario, with ratios to the baseline in brackets."""
+    blocks = []
+    for scenario in dict.fromkeys(row.scenario for row in rows):
+        cells = {
+            (row.contender, f"{row.metric} ({row.unit})"): _cell(row)
+            for row in rows
+            if row.scenario == scenario
+        }
+        names, metrics = (list(dict.fromkeys(keys)) for keys in zip(*cells, strict=True))
+        grid = [["", *metrics], *([name, *(cells.get((name, it), "") for it in metrics)] for name in names)]
+        widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+        grid.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
+        lines = [
+            " | ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in grid
+        ]
+        blocks.append(f"{TITLES[scenario]}\n\n" + "".join(f"| {line} |\n" for line in lines))
+    return "\n".join(blocks)
+
+
+def _cell(row: Row) -> str:
+    value = f"{row.value:,.0f}" if abs(row.value) >= 20 or row.value == int(row.value) else f"{row.value:.1f}"
+    return value if row.ratio is None else f"{value} ({row.ratio:.2f}x)"
+
+
+def as_json(rows: Sequence[Row], scale: float) -> bytes:
+    """The rows, with what they were measured on."""
+    machine = {"python": platform.python_version(), "system": platform.system(), "cpus": os.cpu_count()}
+    packages = {name: metadata.version(name) for name in ("binance-orders", "aiohttp", "msgspec")}
+    document = {
+        "version": FORMAT_VERSION,
+        "scale": scale,
+        "machine": machine,
+        "packages": packages,
+        "rows": rows,
+    }
+    return msgspec.json.format(msgspec.json.encode(document)) + b"\n"
+
+
+def plot(rows: Sequence[Row], path: Path) -> bool:
+    """Draw the headline figures. Returns false if the run has none of them."""
+    panels = [
+        (title, [it for it in rows if (it.scenario, it.metric) == (scenario, metric)])
+        for scenario, metric, title in _PANELS
+    ]
+    panels = [panel for panel in panels if panel[1]]
+    if not panels:
+        return False
+    columns = min(3, len(panels))
+    lines = -(-len(panels) // columns)
+    figure: Any = importlib.import_module("matplotlib.figure").Figure(
+        figsize=(4.6 * columns, 3.0 * lines), layout="constrained"
+    )
+    for number, (title, bars) in enumerate(panels, 1):
+        axes = figure.add_subplot(lines, columns, number)
+        colours = [
+            "#d98e04" if it.contender.startswith(US) else "#c8ccd0" if it.contender == FLOOR else "#5b7083"
+            for it in bars
+        ]
+        drawn = axes.barh([it.contender for it in bars], [it.value for it in bars], color=colours)
+        axes.bar_label(drawn, [_cell(it) for it in bars], padding=3, fontsize=9)
+        axes.set_title(title + (", \N{MICRO SIGN}s" if bars[0].unit == "us" else ""), fontsize=11, loc="left")
+        axes.set_xlim(0, 1.4 * max(1, *(it.value for it in bars)))
+        axes.invert_yaxis()
+        axes.set_xticks([])
+        axes.tick_params(length=0)
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.savefig(path, dpi=100)
+    return True
