@@ -119,6 +119,7 @@ class Run:
 async def compare_tracker(tracker, sim, trades):
     await asyncio.sleep(20)  # long enough to notice a silent stream
     await tracker.wait_synced()
+    await asyncio.sleep(20)  # and for the tracker's second look
     assert {(it.order_id, it.price) for it in tracker.open_orders()} == {
         (it.order_id, it.price) for it in sim.open_orders()
     }

@@ -8,6 +8,7 @@ from helpers import assert_tracker_matches, bid, buy, fleeting, stop, until
 import binance_orders as bo
 from binance_orders import Order, OrderInfo, Trade
 from binance_orders._execution.books import Books, key_of
+from binance_orders.sim import Fault
 
 
 def state(status, executed=0, price=10, time=1):
@@ -100,6 +101,18 @@ async def test_it_catches_up_after_a_gap(connect, sim, symbols):
         await tracker.wait_synced()
         assert_tracker_matches(tracker, sim)
         assert [tracker.order(it).status for it in (old, guard)] == ["FILLED", "FINISHED"]
+
+
+async def test_an_order_that_was_invisible_after_the_gap_is_found_on_a_second_look(connect, sim):
+    client, other = await connect(), await connect(resolve_timeout=0)
+    async with client.tracker() as tracker:
+        sim.cut_sockets(api=False)
+        sim.inject(Fault.INVISIBLE_AFTER, seconds=5)
+        await other.place_many([bid()])
+        await asyncio.sleep(2)
+        assert (tracker.synced, tracker.open_orders()) == (True, [])
+        await asyncio.sleep(10)
+        assert_tracker_matches(tracker, sim)
 
 
 async def test_waiting_for_an_order_that_ended_earlier_or_outlives_the_tracker(client):

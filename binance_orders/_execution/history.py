@@ -14,6 +14,7 @@ from binance_orders.errors import InvalidOrder, NoReply
 
 Row = TypeVar("Row", OrderInfo, Trade)
 _WEEK_MS = 7 * 86_400_000 - 1  # the longest span that one request may cover
+_CLOCK_LAG_MS = 60_000  # any further behind, and our timestamps would be refused
 
 
 class History:
@@ -38,8 +39,7 @@ class History:
         return await pager.fetch(*self._span(start, end))
 
     def _span(self, start: object, end: object) -> tuple[int, int]:
-        clock = self._link.clock
-        present = clock.ms() + int(clock.error * 1000) + 1000
+        present = self._link.clock.ms() + _CLOCK_LAG_MS
         last = present if end is None else values.epoch_ms("end_time", end)
         first = min(last, present) - _WEEK_MS if start is None else values.epoch_ms("start_time", start)
         if first > last:

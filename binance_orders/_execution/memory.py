@@ -12,6 +12,7 @@ from binance_orders._model.replies import OrderInfo
 K = TypeVar("K")
 V = TypeVar("V")
 _REMEMBERED = 10_000
+_STOP_IDS = 2_000  # two for each; Binance allows 200 to be open, and a forgotten one is looked up
 
 
 class Recent(OrderedDict[K, V]):
@@ -35,7 +36,7 @@ class Memory:
         # 72 random bits per client. No `:` or `/`, whose signature on the socket is in doubt.
         self._prefix = os.urandom(9).hex()
         self._serial = itertools.count(1)
-        self._stops: Recent[tuple[str, int | str], OrderInfo] = Recent()
+        self._stops: Recent[tuple[str, int | str], OrderInfo] = Recent(_STOP_IDS)
         self._holders: Recent[tuple[str, str], int | None] = Recent()
 
     def new_id(self, algo: bool) -> str:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from binance_orders._execution.session import Session
 
 _OVERLAP_MS = 5000  # how far before a gap's start the history is read
+_SECOND_LOOK = 10.0
 _NOT_THIS_MARKET = -1121
 
 
@@ -34,9 +35,9 @@ class Tracker:
         self._symbols = symbols
         self._books = Books(history)
         self._started_ms = 0
-        self._gap_since: int | None = None  # the start of the earliest gap that nobody is mending yet
+        self._gap_since: int | None = None  # the start of the earliest gap that is not fully mended
         self._mending: asyncio.Task[None] | None = None
-        self._live = False
+        self._live = self._behind = False
         self._changed = asyncio.Event()
 
     async def __aenter__(self) -> Self:
@@ -63,7 +64,7 @@ class Tracker:
     @property
     def synced(self) -> bool:
         """False from the loss of the stream until what was missed has been fetched."""
-        return self._live and self._session.feed.connected and self._mending is None
+        return self._live and self._session.feed.connected and not self._behind
 
     def open_orders(self, symbol: str | None = None) -> list[OrderInfo]:
         """The open orders of both books. A triggered stop shows as the order it created."""
@@ -127,8 +128,7 @@ class Tracker:
         if event is None:
             self._live = False
         elif isinstance(event, events.StreamGap):
-            self._gap_since = min(event.since, self._gap_since or event.since)
-            self._mending = self._mending or self._session.link.tasks.spawn(self._mend())
+            self._on_gap(event.since)
         elif isinstance(event, events.AccountUpdate):
             for change in event.positions:
                 if self._follows(change.symbol):
@@ -142,18 +142,28 @@ class Tracker:
                 self._books.report(sightings.order(event), streamed=True)
         self._changed.set()
 
-    async def _mend(self) -> None:
+    def _on_gap(self, since: int) -> None:
+        if self._mending is not None:
+            self._mending.cancel()
+        self._gap_since = min(since, self._gap_since or since)
+        self._behind = True
+        self._mending = self._session.link.tasks.spawn(self._mend(self._gap_since))
+
+    async def _mend(self, since: int) -> None:
+        """Catch up, and do so once more a little later: a new order can stay invisible for a while."""
         pacer = retry.Pacer()
-        while (since := self._gap_since) is not None:
-            self._gap_since = None
-            try:
-                await self._catch_up(max(since - _OVERLAP_MS, self._started_ms))
-            except OrderError as error:
-                log.warning("the tracker could not catch up, and will try again: %s", error)
-                self._gap_since = min(since, self._gap_since or since)
-                await pacer.wait()
-        self._mending = None
-        self._changed.set()
+        for delay in (0.0, _SECOND_LOOK):
+            await asyncio.sleep(delay)
+            while True:
+                try:
+                    await self._catch_up(max(since - _OVERLAP_MS, self._started_ms))
+                    break
+                except OrderError as error:
+                    log.warning("the tracker could not catch up, and will try again: %s", error)
+                    await pacer.wait()
+            self._behind = False
+            self._changed.set()
+        self._gap_since = None
 
     async def _load_snapshot(self) -> None:
         session, books, asked_at = self._session, self._books, self._books.serial
