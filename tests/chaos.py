@@ -9,6 +9,7 @@ import os
 import random
 import sys
 from collections import Counter
+from statistics import median
 
 import fake_time
 from helpers import bid, buy, fleeting, sell, stop
@@ -176,10 +177,11 @@ async def main(orders):
             blocks.append(sys.getallocatedblocks())
 
         tally = await run(orders, 1, transport, tracked, sample)
-        half, last = blocks[len(blocks) // 2], blocks[-1]
+        fifth = len(blocks) // 5
+        middle, last = median(blocks[2 * fifth : 3 * fifth]), median(blocks[-fifth:])
         print(f"{transport}, {'with' if tracked else 'no'} tracker: {dict(tally)}")
         print(
-            f"  allocated blocks, simulator included: {half} half way, {last} at the end ({last / half - 1:+.1%})"
+            f"  heap blocks, simulator included: {middle:,.0f} in the middle fifth, {last:,.0f} in the last"
         )
 
 

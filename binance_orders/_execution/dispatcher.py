@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Sequence
 from functools import partial
+from operator import attrgetter
 
 import msgspec
 
@@ -20,12 +21,13 @@ from binance_orders._transport.trip import Trip
 from binance_orders._wire import decode, encode, rejections
 from binance_orders._wire.endpoints import Endpoint
 from binance_orders._wire.outcome import Failure, Verdict
-from binance_orders.errors import BudgetTimeout, ClientClosed, NotSent, Withdrawn
+from binance_orders.errors import BudgetTimeout, NotSent, Withdrawn
 
 _LINGER = 0.01  # how long, under pressure, an order waits for four more to share its request
 _SHED_LOOKUP = 0.5
 
 _Outcome = OrderInfo | Failure | list[OrderInfo | Failure]
+_lane, _params, _deadline = map(attrgetter, ("lane", "params", "deadline"))
 
 
 class Dispatcher:
@@ -40,30 +42,19 @@ class Dispatcher:
 
     def single(self, job: Job, endpoint: Endpoint, batch: Endpoint | None, deadline: float) -> Parcel:
         """A parcel of one job, which the governor may merge into a request to `batch`."""
-        return Parcel(
-            endpoint, job.lane, deadline, batch, jobs=[job], on_grant=self._granted, on_refusal=self._refused
-        )
+        return Parcel(endpoint, job.lane, deadline, batch, jobs=[job], courier=self)
 
     def several(self, jobs: list[Job], endpoint: Endpoint, deadline: float) -> Parcel:
         """A parcel of jobs that travel in one request. It is an exit only if they all are."""
-        lane = max([job.lane for job in jobs])
-        return Parcel(
-            endpoint,
-            lane,
-            deadline,
-            jobs=jobs,
-            several=True,
-            on_grant=self._granted,
-            on_refusal=self._refused,
-        )
+        return Parcel(endpoint, max(map(_lane, jobs)), deadline, jobs=jobs, courier=self, several=True)
 
     async def deliver(self, parcel: Parcel) -> None:
         """Return once every job in the parcel has its result."""
         try:
-            if self._begin(parcel):
+            if self._register.add(parcel):
                 ticket = self._seat.try_take(parcel.endpoint, parcel.lane, parcel.batch is not None)
                 if ticket is not None:
-                    await self._carry((parcel,), ticket)
+                    await self._carry((parcel,), parcel.jobs, ticket)
                 else:
                     parcel.linger_until = self._link.now() + _LINGER
                     self._seat.enqueue(parcel)
@@ -77,7 +68,7 @@ class Dispatcher:
     def submit(self, parcels: Sequence[Parcel]) -> None:
         """Queue several parcels together, for the governor to pack."""
         for parcel in parcels:
-            if self._begin(parcel):
+            if self._register.add(parcel):
                 self._seat.enqueue(parcel)
 
     async def collect(self, jobs: Sequence[Job]) -> list[Result]:
@@ -88,58 +79,53 @@ class Dispatcher:
             self._register.abandon(jobs)
             raise
 
-    def _begin(self, parcel: Parcel) -> bool:
-        for job in parcel.jobs:
-            job.parcel = parcel
-            self._register.add(job)
-        if self._register.closed:
-            self._register.fail(parcel.jobs, ClientClosed("not sent: the client is closed"))
-        return not self._register.closed
+    def granted(self, group: Sequence[Parcel], ticket: Ticket) -> None:
+        """The governor lets queued parcels go."""
+        self._link.tasks.spawn(self._carry_queued(group, ticket))
 
-    def _granted(self, group: Sequence[Parcel], ticket: Ticket) -> None:
-        self._link.tasks.spawn(self._carry(group, ticket))
-
-    def _refused(self, parcel: Parcel, error: NotSent) -> None:
-        if parcel.retrying is None or not isinstance(
-            error, BudgetTimeout
-        ):  # a retry reports what made it necessary
+    def refused(self, parcel: Parcel, error: NotSent) -> None:
+        """The governor gives up on a parcel. If it is a retry that ran out of time, its cause is reported."""
+        if parcel.retrying is None or not isinstance(error, BudgetTimeout):
             self._register.fail(parcel.unsent(), error)
         parcel.retried(None)
 
-    async def _carry(self, group: Sequence[Parcel], ticket: Ticket) -> None:
-        head = group[0]
-        jobs = [job for parcel in group for job in parcel.jobs if job.result is None and job.trip is None]
-        if not jobs:
+    async def _carry_queued(self, group: Sequence[Parcel], ticket: Ticket) -> None:
+        if jobs := [job for parcel in group for job in parcel.unsent()]:
+            await self._carry(group, jobs, ticket)
+        else:
             self._seat.refund(ticket)
-            return
+
+    async def _carry(self, group: Sequence[Parcel], jobs: list[Job], ticket: Ticket) -> None:
+        head = group[0]
         decoder: decode.Decoder[_Outcome]
         outcome: _Outcome
-        if head.several or (len(group) > 1 and head.batch is not None):
+        if head.several or len(group) > 1:
             endpoint = head.batch or head.endpoint
-            payload = encode.batch_query(endpoint.method, [job.params for job in jobs])
-            trip = Trip(endpoint, payload, min([parcel.deadline for parcel in group]))
+            payload = encode.batch_query(endpoint.method, list(map(_params, jobs)))
+            trip = Trip(endpoint, payload, min(map(_deadline, group)))
             decoder = partial(decode.batch, size=len(jobs))
         else:
             trip = Trip(head.endpoint, jobs[0].params, head.deadline)
             decoder = decode.algo_cancelled if head.endpoint is self._link.api.cancel_algo else decode.order
         for job in jobs:
             job.trip = trip
-        ids = tuple([job.client_order_id or "" for job in jobs])
         try:
-            outcome = await self._link.send(trip, ticket, decoder, jobs[0].asked_at, ids)
+            outcome = await self._link.send(trip, ticket, decoder, jobs[0].asked_at, jobs)
         except asyncio.CancelledError:
             verdict = Verdict.UNKNOWN if trip.sent_at else Verdict.UNSENT
             self._sort(group, jobs, Failure(verdict, "the calling task was cancelled"), trip)
             raise
-        self._sort(group, jobs, outcome, trip)
+        if isinstance(outcome, OrderInfo) and head.retrying is None:
+            self._register.finish(jobs[0], outcome)
+        else:
+            self._sort(group, jobs, outcome, trip)
 
     def _sort(self, group: Sequence[Parcel], jobs: list[Job], outcome: _Outcome, trip: Trip) -> None:
         """Finish each job, or start its retry or its lookup."""
         itemised = isinstance(outcome, list)
         again: dict[Parcel, Failure] = {}
-        for job, item in zip(
-            jobs, outcome if isinstance(outcome, list) else [outcome] * len(jobs), strict=True
-        ):
+        items = outcome if isinstance(outcome, list) else [outcome] * len(jobs)
+        for job, item in zip(jobs, items, strict=True):
             parcel = job.parcel
             if isinstance(item, OrderInfo):
                 self._register.finish(job, item)

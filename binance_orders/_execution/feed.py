@@ -90,7 +90,7 @@ class Feed:
                 log.warning("the user stream could not be opened: %s", error)
                 self._report(error)
             else:
-                channel = Channel(socket, self._on_frame)
+                channel = Channel(socket, self._on_frame, link.clock.ms)
                 link.tasks.spawn(channel.run())
                 self._use(channel)
                 try:
@@ -101,7 +101,7 @@ class Feed:
                 finally:
                     channel.end("it is no longer needed")
                 self._use(None)
-                gap = StreamGap(channel.ended.result(), link.clock.ms() - int(channel.quiet_for * 1000))
+                gap = StreamGap(channel.ended.result(), channel.alive_at_ms)
                 log.warning("the user stream is down: %s", gap.reason)
                 self._publish(StreamInterrupted(gap.reason))
             await pacer.wait()

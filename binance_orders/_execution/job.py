@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Sequence
-from typing import Literal, Self, TypeAlias
+from collections.abc import Sequence
+from typing import Literal, Protocol, Self, TypeAlias
 
 import msgspec
 
@@ -62,20 +62,27 @@ class Job(msgspec.Struct, eq=False):
         return self.result
 
 
+class Courier(Protocol):
+    """Whoever acts on the governor's answer to a parcel."""
+
+    def granted(self, group: Sequence[Parcel], ticket: Ticket) -> None: ...
+
+    def refused(self, parcel: Parcel, error: NotSent) -> None: ...
+
+
 class Parcel(Waiter, kw_only=True, eq=False):
     """The jobs of one request. `several` means that `endpoint` takes a list."""
 
     jobs: list[Job]
-    on_grant: Callable[[Sequence[Parcel], Ticket], None]
-    on_refusal: Callable[[Parcel, NotSent], None]
+    courier: Courier
     several: bool = False
     retrying: asyncio.Future[Failure | None] | None = None  # gets what became of the current retry
 
     def granted(self, group: Sequence[Self], ticket: Ticket) -> None:
-        self.on_grant(group, ticket)
+        self.courier.granted(group, ticket)
 
     def refused(self, error: NotSent) -> None:
-        self.on_refusal(self, error)
+        self.courier.refused(self, error)
 
     def retried(self, failure: Failure | None) -> None:
         """Tell the retry loop, if one is waiting, why to try once more, or `None` for not to."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
 import aiohttp
 import msgspec
 
 from binance_orders._execution import pauses, retry
+from binance_orders._execution.job import Job
 from binance_orders._execution.settings import DEFAULT_MAX_WAIT, Settings
 from binance_orders._execution.tasks import Tasks
 from binance_orders._execution.timekeeper import Timekeeper
@@ -50,7 +51,7 @@ class Link:
             timeout=settings.timeout,
             recv_window_ms=settings.recv_window_ms,
             proxy=settings.proxy,
-            paused=lambda trip: self.now() < self.seat.ledger.pause_for(trip.endpoint.cost).until,
+            pause_for=self.seat.ledger.pause_for,
         )
         self.route: Carrier = self.rest.send
         self._hooks = hooks = settings.hooks
@@ -64,12 +65,13 @@ class Link:
         ticket: Ticket,
         decoder: Decoder[T],
         asked_at: float,
-        ids: tuple[str, ...] = (),
+        jobs: Sequence[Job] = (),
         carrier: Carrier | None = None,
     ) -> T | Failure:
         """Make one request with a ticket, and settle the ticket however it ends."""
         watched = self._hooked or log.isEnabledFor(logging.DEBUG)
         if watched:
+            ids = tuple(job.client_order_id for job in jobs if job.client_order_id)
             fire(self._hooks.sent, Sent(trip.endpoint.method, trip.endpoint.path, ids, self.now() - asked_at))
         try:
             await (carrier or self.route)(trip)

@@ -25,9 +25,9 @@ _SHORTEST_LIFE_MS = 600_000
 
 def listed(name: str, items: Iterable[T], kind: type[T]) -> list[T]:
     """`items` as a list, if they are all of one kind."""
-    if isinstance(items, str | bytes) or not isinstance(items, Iterable):
+    if type(items) is not list and (isinstance(items, str | bytes) or not isinstance(items, Iterable)):
         raise InvalidOrder(name, f"expected a list of {kind.__name__}, got {type(items).__name__}")
-    return [expected(name, item, kind) for item in items]
+    return [item if type(item) is kind else expected(name, item, kind) for item in items]
 
 
 def expected(name: str, item: object, kind: type[T]) -> T:
@@ -102,11 +102,11 @@ class Placing:
         """Raise `InvalidOrder` if the listing forbids any of them."""
         try:
             for order in orders:
-                self._check(order)
+                self._check(order, order.is_exit)
         except InvalidOrder:
             await self._rulebook.second_opinion()
             for order in orders:
-                self._check(order)
+                self._check(order, order.is_exit)
 
     def start(self, terms: Order | Modification, deadline: float) -> Job:
         """Queue one write, and leave it to the caller to await its result."""
@@ -131,38 +131,37 @@ class Placing:
         return [self._job(terms, now) for terms in all_terms]
 
     def _job(self, terms: Order | Modification, now: float) -> Job:
+        symbol, name = terms.symbol, terms.client_order_id
         if isinstance(terms, Order):
-            algo = self._settings.algo_book and terms.is_conditional
-            name = terms.client_order_id or self._memory.new_id(algo)
-            params = encode.order_params(terms, name, algo)
+            algo, lane = self._settings.algo_book and terms.is_conditional, EXIT if terms.is_exit else ENTRY
+            name = name or self._memory.new_id(algo)
             job = Job(
-                "place", params, terms.symbol, name, None, algo, EXIT if terms.is_exit else ENTRY, terms, now
+                "place", encode.order_params(terms, name, algo), symbol, name, None, algo, lane, terms, now
             )
         else:
-            params, lane = encode.modify_params(terms), EXIT if terms.reduce_only else ENTRY
+            lane = EXIT if terms.reduce_only else ENTRY
             job = Job(
-                "modify", params, terms.symbol, terms.client_order_id, terms.order_id, False, lane, terms, now
+                "modify", encode.modify_params(terms), symbol, name, terms.order_id, False, lane, terms, now
             )
         try:
-            self._check(terms)
+            self._check(terms, lane == EXIT)
         except InvalidOrder as error:
-            error.client_order_id = job.client_order_id
+            error.client_order_id = name
             job.result = error
         return job
 
-    def _check(self, terms: Order | Modification) -> None:
+    def _check(self, terms: Order | Modification, reduces: bool) -> None:
         listing = self._rulebook.rules(terms.symbol)
-        if isinstance(terms, Modification):
-            if terms.reduce_only and self._settings.market != "usdm":
-                raise InvalidOrder("reduce_only", "only USD-M takes it in a modification")
-            # The notional minimum depends on the resting order, which only the exchange knows.
+        if isinstance(terms, Order):
+            rules.check_order(listing, terms, reduces)
+            if (expiry := terms.good_till_date) is not None:
+                clock = self._link.clock
+                if expiry + clock.error * 1000 <= clock.ms() + _SHORTEST_LIFE_MS:
+                    raise InvalidOrder("good_till_date", "must be over 600 s ahead, in epoch milliseconds")
+        elif reduces and self._settings.market != "usdm":
+            raise InvalidOrder("reduce_only", "only USD-M takes it in a modification")
+        else:  # the notional minimum depends on the resting order, which only the exchange knows
             rules.check_terms(listing, terms.quantity, terms.price, True)
-            return
-        rules.check_order(listing, terms)
-        if terms.good_till_date is not None:
-            clock = self._link.clock
-            if terms.good_till_date + clock.error * 1000 <= clock.ms() + _SHORTEST_LIFE_MS:
-                raise InvalidOrder("good_till_date", "must be over 600 s ahead, in epoch milliseconds")
 
     def _parcel(self, job: Job, deadline: float) -> Parcel:
         api, terms = self._api, job.terms

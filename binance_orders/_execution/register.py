@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 
 from msgspec.structs import force_setattr
 
-from binance_orders._execution.job import Job, Result
+from binance_orders._execution.job import Job, Parcel, Result
 from binance_orders._execution.link import Link
 from binance_orders._execution.memory import Memory
 from binance_orders._execution.resolver import Resolver
@@ -33,10 +33,15 @@ class Register:
         self._resolver = resolver
         self._orphans: deque[Result] = deque(maxlen=MAX_ORPHANS)
 
-    def add(self, job: Job) -> None:
-        """A job begins."""
-        self.pending.add(job)
-        self._by_id.setdefault(job.client_order_id or job.order_id, []).append(job)
+    def add(self, parcel: Parcel) -> bool:
+        """A parcel's jobs begin. Returns false, having failed them, if the client is closed."""
+        for job in parcel.jobs:
+            job.parcel = parcel
+            self.pending.add(job)
+            self._by_id.setdefault(job.client_order_id or job.order_id, []).append(job)
+        if self.closed:
+            self.fail(parcel.jobs, ClientClosed("not sent: the client is closed"))
+        return not self.closed
 
     def placements(self, symbol: str, client_order_id: str | None) -> list[Job]:
         """The unfinished placements that carry this client id."""
@@ -51,8 +56,10 @@ class Register:
         if job.result is not None:
             return
         trip = job.trip
-        left_at = trip.sent_at if trip is not None and trip.sent_at else self._link.now()
-        wire_time = max(0.0, trip.ended_at - left_at) if trip is not None else 0.0
+        if trip is not None and trip.sent_at:
+            left_at, wire_time = trip.sent_at, (trip.ended_at or self._link.now()) - trip.sent_at
+        else:
+            left_at, wire_time = self._link.now(), 0.0
         if isinstance(result, OrderInfo):
             force_setattr(result, "queue_time", left_at - job.asked_at)
             force_setattr(result, "wire_time", wire_time)

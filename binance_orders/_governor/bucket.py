@@ -89,7 +89,8 @@ class Bucket:
 
     def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
         """Whether a request may leave now."""
-        return worst + self.flying <= self.free(lane)
+        needed = worst + self.flying
+        return needed + self.count <= self.ceiling[lane] and needed + self.own <= self.allowance[lane]
 
     def charge(self, now: float, worst: int) -> None:
         """A request leaves."""
@@ -180,7 +181,7 @@ class LearningBucket(Bucket):
 
     def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
         needed = worst + self.flying
-        if needed > self.free(lane):
+        if needed + self.count > self.ceiling[lane] or needed + self.own > self.allowance[lane]:
             return False
         if self.confirmed and not self.foreign:
             return True

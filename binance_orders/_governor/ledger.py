@@ -63,11 +63,35 @@ class Ledger:
             if worst and not bucket.admits(now, worst, lane, may_probe)
         ]
 
+    def take(self, now: float, cost: Cost, lane: int, packable: bool) -> Ticket | None:
+        """Charge a request if it has room and no reason to queue. It turns the windows itself."""
+        ten, minute, weight = self.buckets
+        of_ten, of_minute, of_weight = cost.worst
+        if now >= ten.turn_at or now >= minute.turn_at or now >= weight.turn_at:
+            self.turn(now)
+        if now < self.silence.until or (of_weight and not weight.admits(now, of_weight, lane, False)):
+            return None
+        if (
+            of_ten
+            and (
+                now < self.order_pause.until
+                or ten.fresh  # with these two, it should first meet the others made in this turn of the event loop
+                or (packable and self.pressed())
+                or not ten.admits(now, of_ten, lane, False)
+                or not minute.admits(now, of_minute, lane, False)
+            )
+        ):
+            return None
+        return self.charge(now, cost)
+
     def charge(self, now: float, cost: Cost) -> Ticket:
         """Take a request's worst-case cost from every bucket."""
-        for bucket, worst in zip(self.buckets, cost.worst, strict=True):
-            if worst:
-                bucket.charge(now, worst)
+        ten, minute, weight = self.buckets
+        of_ten, of_minute, of_weight = cost.worst
+        if of_ten:
+            ten.charge(now, of_ten)
+        minute.flying += of_minute
+        weight.flying += of_weight
         return Ticket(cost, now)
 
     def refund(self, ticket: Ticket) -> None:
@@ -78,14 +102,15 @@ class Ledger:
 
     def settle(self, now: float, ticket: Ticket, readings: Readings, status: int) -> None:
         """Account for a request that left, and adopt what its reply reported."""
-        cost = ticket.cost
-        for bucket, documented, worst, reading in zip(
-            self.buckets, cost.documented, cost.worst, readings, strict=True
-        ):
-            if now >= bucket.turn_at:
-                bucket.roll(now)
-            if worst or (reading > 0 and bucket is self.buckets[WEIGHT]):
-                bucket.settle(now, ticket.at, documented, worst, reading, status)
+        ten, minute, weight = self.buckets
+        documented, worst, left_at = ticket.cost.documented, ticket.cost.worst, ticket.at
+        if now >= ten.turn_at or now >= minute.turn_at or now >= weight.turn_at:
+            self.turn(now)
+        if worst[TEN]:
+            ten.settle(now, left_at, documented[TEN], worst[TEN], readings[TEN], status)
+            minute.settle(now, left_at, documented[MINUTE], worst[MINUTE], readings[MINUTE], status)
+        if worst[WEIGHT] or readings[WEIGHT] > 0:
+            weight.settle(now, left_at, documented[WEIGHT], worst[WEIGHT], readings[WEIGHT], status)
 
     def earliest(self, now: float, cost: Cost, lane: int, *, queued: bool) -> float:
         """A time before which the request cannot leave; from the back of the queue if `queued`."""
@@ -108,11 +133,7 @@ class Ledger:
         budget = minute.allowance[ENTRY]
         # Half of what singles could sustain in each of the minute's six windows.
         pace = ten.count + ten.flying + ten.queued[ENTRY] + ten.foreign * ten.length + ten.elsewhere
-        return 12 * pace > budget or 2 * minute.free(ENTRY) < budget
-
-    def needs_queue(self, cost: Cost, packable: bool) -> bool:
-        """Whether an order should first meet the others made in this turn of the event loop."""
-        return bool(cost.worst[TEN]) and (self.buckets[TEN].fresh or (packable and self.pressed()))
+        return 12 * pace > budget or 2 * minute.own > budget or 2 * minute.count > minute.limit
 
     def spares_weight(self) -> bool:
         """Whether weight is plentiful enough, or the minute's orders scarce enough, to pay for a batch."""

@@ -47,14 +47,12 @@ class Seat:
 
     def try_take(self, endpoint: Endpoint, lane: int, packable: bool) -> Ticket | None:
         """A ticket, if there is room and no reason to queue."""
-        now, ledger, cost = self.now(), self.ledger, endpoint.cost
-        if self.queue.size or self._closed or self.is_full(lane) or now < ledger.pause_for(cost).until:
+        if self.queue.size or self._closed or self._in_flight >= MAX_IN_FLIGHT[lane]:
             return None
-        ledger.turn(now)
-        if ledger.needs_queue(cost, packable) or ledger.lacking(now, cost, lane, False):
-            return None
-        self._in_flight += 1
-        return ledger.charge(now, cost)
+        ticket = self.ledger.take(self.now(), endpoint.cost, lane, packable)
+        if ticket is not None:
+            self._in_flight += 1
+        return ticket
 
     def enqueue(self, waiter: Waiter) -> None:
         """Wait for a ticket. The waiter is called back exactly once, unless it is discarded."""

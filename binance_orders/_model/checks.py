@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from decimal import Decimal
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -61,14 +62,23 @@ FIELDS = {
     "TRAILING_STOP_MARKET": _ALWAYS | _CONDITIONAL | {"activate_price", "callback_rate"},
 }
 
+_PLAIN_LIMITS = {(side, "LIMIT", lifetime) for side in SIDES for lifetime in ("GTC", "GTX", "IOC", "FOK")}
+_OPTIONS = [field for field in _PARSERS if field not in ("quantity", "price", "time_in_force")]
+_options = operator.attrgetter(*_OPTIONS)
+_NO_OPTIONS = tuple(False if field in _FLAGS else None for field in _OPTIONS)
+
 
 def normalise(order: Any) -> None:
     """Parse the fields of an `Order` that is being built, in place, and refuse what cannot be placed."""
     force_setattr(order, "symbol", values.symbol(order.symbol))
-    force_setattr(order, "side", values.choice("side", order.side, SIDES))
-    force_setattr(order, "type", kind := values.choice("type", order.type, FIELDS))
     if order.client_order_id is not None:
         force_setattr(order, "client_order_id", values.client_id(order.client_order_id))
+    if _is_plain_limit(order):
+        force_setattr(order, "quantity", values.positive("quantity", order.quantity))
+        force_setattr(order, "price", values.positive("price", order.price))
+        return
+    force_setattr(order, "side", values.choice("side", order.side, SIDES))
+    force_setattr(order, "type", kind := values.choice("type", order.type, FIELDS))
     allowed = FIELDS[kind]
     for field, parse in _PARSERS.items():
         given = getattr(order, field)
@@ -85,6 +95,18 @@ def normalise(order: Any) -> None:
     _check_required(order, allowed)
     _check_position(order)
     _check_expiry(order)
+
+
+def _is_plain_limit(order: Any) -> bool:
+    """Whether only its two numbers are left to check. Most orders are like this, and skip the rest."""
+    side, kind, lifetime = order.side, order.type, order.time_in_force
+    return (
+        type(side) is type(kind) is type(lifetime) is str
+        and (side, kind, lifetime) in _PLAIN_LIMITS
+        and order.quantity is not None
+        and order.price is not None
+        and all(map(operator.is_, _options(order), _NO_OPTIONS))
+    )
 
 
 def check_priced(price: Decimal | None, price_match: str | None) -> None:

@@ -22,12 +22,9 @@ class _Common(TypedDict, total=False):
     response_type: str | None
 
 
-class _Timed(_Common, total=False):
+class _Conditional(_Common, total=False):
     time_in_force: str | None
     good_till_date: int | datetime | None
-
-
-class _Conditional(_Timed, total=False):
     working_type: str | None
     price_protect: bool
 
@@ -87,10 +84,22 @@ class Order(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_omit
         quantity: Number,
         price: Number | None = None,
         price_match: str | None = None,
-        **options: Unpack[_Timed],
+        time_in_force: str | None = "GTC",
+        good_till_date: int | datetime | None = None,
+        **options: Unpack[_Common],
     ) -> Order:
-        """A limit order at `price`, or at the book level that `price_match` names. GTC by default."""
-        return _build(symbol, side, "LIMIT", quantity, price, price_match=price_match, **options)
+        """A limit order at `price`, or at the book level that `price_match` names."""
+        return _build(
+            symbol,
+            side,
+            "LIMIT",
+            quantity,
+            price,
+            time_in_force,
+            price_match=price_match,
+            good_till_date=good_till_date,
+            **options,
+        )
 
     @staticmethod
     def market(symbol: str, side: str, *, quantity: Number, **options: Unpack[_Common]) -> Order:

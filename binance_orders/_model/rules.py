@@ -63,13 +63,13 @@ class SymbolRules(msgspec.Struct, frozen=True, gc=False):
         return _snap(values.positive("quantity", quantity), origin, step, rounding)
 
 
-def check_order(rules: SymbolRules, order: Order) -> None:
+def check_order(rules: SymbolRules, order: Order, reduces: bool) -> None:
     """Raise `InvalidOrder` if the filters forbid `order`."""
     if order.type == "MARKET" and order.quantity is not None:
         low, high, step = rules.market_min_qty, rules.market_max_qty, rules.market_step_size
         _check_grid(rules, "quantity", order.quantity, low, high, step)
         return
-    check_terms(rules, order.quantity, order.price, order.is_exit)
+    check_terms(rules, order.quantity, order.price, reduces)
     if order.type != "LIMIT":
         for field, price in (
             ("trigger_price", order.trigger_price),
@@ -77,12 +77,9 @@ def check_order(rules: SymbolRules, order: Order) -> None:
         ):
             if price is not None:
                 _check_grid(rules, field, price, rules.min_price, rules.max_price, rules.tick_size)
-    if (
-        rules.contract_size
-        and order.time_in_force in ("GTD", "RPI")
-        and order.time_in_force not in rules.time_in_force
-    ):
-        raise InvalidOrder("time_in_force", f"COIN-M does not offer {order.time_in_force}")
+    lifetime = order.time_in_force
+    if rules.contract_size and lifetime in ("GTD", "RPI") and lifetime not in rules.time_in_force:
+        raise InvalidOrder("time_in_force", f"COIN-M does not offer {lifetime}")
 
 
 def check_terms(rules: SymbolRules, quantity: Decimal | None, price: Decimal | None, reduces: bool) -> None:

@@ -76,7 +76,9 @@ def _unusual(field: str, text: str) -> Decimal:
 
 def plain(number: Decimal) -> str:
     """No exponent, and no trailing zeros: the exchange may count those as surplus precision."""
-    text = format(number, "f")
+    text = str(number)
+    if "E" in text or "e" in text:
+        text = format(number, "f")
     return text.rstrip("0").rstrip(".") if text[-1] == "0" and "." in text else text
 
 

@@ -23,18 +23,16 @@ class Channel:
         self,
         socket: aiohttp.ClientWebSocketResponse,
         on_frame: Callable[[str | bytes], None],
+        now_ms: Callable[[], int],
         reply_due: Callable[[], bool] = bool,
     ) -> None:
         self.socket = socket
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._on_frame = on_frame
         self._reply_due = reply_due
+        self._now_ms = now_ms
         self._quiet_ticks = 0
-
-    @property
-    def quiet_for(self) -> float:
-        """At most how long ago the other side was last heard."""
-        return (self._quiet_ticks + 1) * _TICK
+        self.alive_at_ms = now_ms()  # a time after which the other side has been heard
 
     def end(self, reason: str) -> None:
         """Give the connection up."""
@@ -77,9 +75,10 @@ class Channel:
         with contextlib.suppress(OSError, aiohttp.ClientError):
             while not pinged_at or self._quiet_ticks < pinged_at + _PONG_TICKS:
                 before = self._quiet_ticks = self._quiet_ticks + 1
+                tick_ms = self._now_ms()
                 await asyncio.sleep(_TICK)
                 if self._quiet_ticks != before:
-                    pinged_at = 0
+                    pinged_at, self.alive_at_ms = 0, tick_ms
                 elif not pinged_at and (before >= _IDLE_TICKS or self._reply_due()):
                     pinged_at = before
                     await self.socket.ping()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Protocol
 
 import aiohttp
 from aiohttp.connector import Connection
@@ -16,13 +17,17 @@ from binance_orders._transport.pool import Abandoned, Pool, current_trip, descri
 from binance_orders._transport.trip import DEADLINE_GRACE, MAX_REPLY_BYTES, Trip, Watchdog
 from binance_orders._wire import encode
 from binance_orders._wire.credentials import Credentials
+from binance_orders._wire.endpoints import Cost, Endpoint
 
 _TEN, _MINUTE, _WEIGHT = map(istr, ("X-MBX-ORDER-COUNT-10S", "X-MBX-ORDER-COUNT-1M", "X-MBX-USED-WEIGHT-1M"))
-_RESTAMP_MS = 20
+
+
+class _Pause(Protocol):
+    until: float
 
 
 class Rest:
-    """One aiohttp session. `paused` is asked again after any wait for a connection."""
+    """One aiohttp session. `pause_for` is asked again after any wait for a connection."""
 
     def __init__(
         self,
@@ -33,12 +38,13 @@ class Rest:
         timeout: float,
         recv_window_ms: int,
         proxy: str | None,
-        paused: Callable[[Trip], bool],
+        pause_for: Callable[[Cost], _Pause],
     ) -> None:
         self.watchdog = Watchdog(timeout)
         self._base_url = base_url
         self._clock = clock
-        self._paused = paused
+        self._pause_for = pause_for
+        self._urls: dict[Endpoint, URL] = {}
         self._sign = credentials._sign
         self._base64 = credentials.kind != "hmac"
         self._window = f"recvWindow={recv_window_ms}&timestamp="
@@ -55,11 +61,13 @@ class Rest:
 
     async def send(self, trip: Trip) -> None:
         """Make the request, once, and record the result in `trip`."""
+        # aiohttp gets the same URL object each time, so it parses it once. `_depart` adds the query.
+        url = self._urls.get(trip.endpoint)
+        if url is None:
+            url = self._urls[trip.endpoint] = URL(self._base_url + trip.endpoint.path)
         token = current_trip.set(trip)
         try:
-            response = await self._session.request(
-                trip.endpoint.method, self._url(trip), allow_redirects=False
-            )
+            response = await self._session.request(trip.endpoint.method, url, allow_redirects=False)
             self._read_head(trip, response.status, response.headers)
             content = response.content
             if content.is_eof() and content.total_bytes <= MAX_REPLY_BYTES:
@@ -100,25 +108,23 @@ class Rest:
         self.watchdog.abort_all("the client was closed")
         await self._session.close()
 
-    def _url(self, trip: Trip) -> URL:
-        endpoint, payload = trip.endpoint, trip.payload
+    def _depart(self, trip: Trip, request: aiohttp.ClientRequest, connection: Connection) -> None:
+        """There is a connection, and nothing more to wait for: stamp and sign."""
+        clock, endpoint, payload = self._clock, trip.endpoint, trip.payload
+        now = clock.now()
+        if now > trip.deadline + DEADLINE_GRACE:
+            raise Abandoned("getting a connection took longer than max_wait")
+        if now < self._pause_for(endpoint.cost).until:
+            raise Abandoned("the exchange asked for a pause")
         query = payload if isinstance(payload, str) else encode.query(payload)
         if endpoint.signed:
-            trip.stamp_ms = stamp = self._clock.ms()
+            trip.stamp_ms = stamp = int((now + clock.offset) * 1000)
             query = f"{query}&{self._window}{stamp}" if query else f"{self._window}{stamp}"
             signature = self._sign(query.encode())
             query = f"{query}&signature={encode.quoted_signature(signature) if self._base64 else signature}"
-        # Without `encoded`, aiohttp re-quotes the query and the signature no longer matches it.
-        return URL(f"{self._base_url}{endpoint.path}?{query}", encoded=True)
-
-    def _depart(self, trip: Trip, request: aiohttp.ClientRequest, connection: Connection) -> None:
-        now = self._clock.now()
-        if now > trip.deadline + DEADLINE_GRACE:
-            raise Abandoned("getting a connection took longer than max_wait")
-        if self._paused(trip):
-            raise Abandoned("the exchange asked for a pause")
-        if trip.stamp_ms and self._clock.ms() - trip.stamp_ms > _RESTAMP_MS:
-            request.url = self._url(trip)
+        if query:
+            # Without `encoded`, it would be quoted again and no longer match its signature.
+            request.url = request.url.with_path(f"{request.url.raw_path}?{query}", encoded=True)
         trip.sent_at = now
         self.watchdog.watch(trip, partial(_abort, connection))
 

@@ -43,25 +43,23 @@ class ApiSocket:
         self._serial = itertools.count(1)
         self._pending: dict[str | int | None, tuple[Trip, asyncio.Future[None]]] = {}
         self._last_call: asyncio.TimerHandle | None = None
-        self.channel = Channel(socket, self._on_frame, lambda: bool(self._pending))
+        self.channel = Channel(socket, self._on_frame, clock.ms, lambda: bool(self._pending))
         self.channel.ended.add_done_callback(self._on_end)
 
     def takes(self, trip: Trip) -> bool:
         """Whether this request can go on this socket now."""
         return (
             trip.endpoint.socket_method is not None
-            and self._clock.now() <= trip.deadline + DEADLINE_GRACE
             and not (self.retired.done() or self.channel.ended.done() or self.channel.socket.closed)
-            and (
-                self.logged_on
-                or (not isinstance(trip.payload, str) and encode.signs_unambiguously(trip.payload))
-            )
+            and self._clock.now() <= trip.deadline + DEADLINE_GRACE
+            and (self.logged_on or encode.signs_unambiguously(trip.payload))
         )
 
     async def send(self, trip: Trip) -> None:
         """Make the request, once, and record the result in `trip`."""
         assert not isinstance(trip.payload, str)
-        trip.stamp_ms = self._clock.ms()
+        trip.by_socket, trip.sent_at = True, self._clock.now()
+        trip.stamp_ms = int((trip.sent_at + self._clock.offset) * 1000)
         params = {**trip.payload, "recvWindow": self._recv_window_ms, "timestamp": trip.stamp_ms}
         if not self.logged_on:
             params["apiKey"] = self._credentials._api_key
@@ -69,7 +67,6 @@ class ApiSocket:
         request_id, answered = str(next(self._serial)), self._loop.create_future()
         frame = frames.request(request_id, trip.endpoint.socket_method or "", params)
         self._pending[request_id] = trip, answered
-        trip.by_socket, trip.sent_at = True, self._clock.now()
         self._watchdog.watch(trip, self._on_timeout)
         try:
             await self.channel.socket.send_frame(frame, aiohttp.WSMsgType.TEXT)

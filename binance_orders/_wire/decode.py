@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any, TypeAlias, TypeVar
@@ -20,6 +21,8 @@ UNREADABLE = (msgspec.MsgspecError, ValueError, TypeError, LookupError, Arithmet
 
 loads = msgspec.json.Decoder(float_hook=Decimal).decode
 _strict_order = msgspec.json.Decoder(OrderInfo).decode
+_strict_orders = msgspec.json.Decoder(list[OrderInfo]).decode
+_order_id = operator.attrgetter("order_id")
 _members = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 _ALGO_NAMES = {
@@ -95,6 +98,12 @@ def order(body: Body) -> OrderInfo | Failure:
 
 def batch(body: Body, size: int) -> list[OrderInfo | Failure] | Failure:
     """One result per member of a batch, each decoded alone so that a bad one spoils no other."""
+    try:
+        accepted = _strict_orders(body)
+        if len(accepted) == size and all(map(_order_id, accepted)):
+            return [*accepted]
+    except UNREADABLE:
+        pass
     try:
         members = _members(body)
     except UNREADABLE:

@@ -130,10 +130,11 @@ def socket_payload(params: Params) -> bytes:
     return "&".join([f"{name}={params[name]}" for name in sorted(params)]).encode()
 
 
-def signs_unambiguously(params: Params) -> bool:
+def signs_unambiguously(params: Params | str) -> bool:
     """Whether a socket request has one possible signature.
 
     Binance's page signs values raw and its SDK signs them percent-encoded. The two differ for `:`, `/`
     and non-ASCII text, and which of them the exchange accepts is not known.
     """
-    return not "".join(map(str, params.values())).encode().translate(None, _UNRESERVED)
+    data = _json(params)
+    return data.isascii() and b"/" not in data and data.count(b":") == len(params)
