@@ -10,6 +10,7 @@ from functools import partial
 
 from binance_orders._bench.harness import (
     FLOOR,
+    PARSING_FLOOR,
     US,
     Bench,
     Contender,
@@ -26,7 +27,7 @@ _TASKS = 60
 
 async def limits(bench: Bench) -> list[Row]:
     """60 tasks loop on one call for a whole clock minute. Bans are off, so that every 429 is counted."""
-    runs = [(it, "single") for it in bench.contenders if it.name != FLOOR]
+    runs = [(it, "single") for it in bench.contenders if it.name not in (FLOOR, PARSING_FLOOR)]
     runs += [(it, "batch") for it in bench.contenders if it.has_limiter and it.name != US]
     rows = []
     async with contextlib.AsyncExitStack() as stack:

@@ -1,20 +1,23 @@
-"""The two built-in contenders: this SDK, and the least that aiohttp can do."""
+"""The built-in contenders: this SDK, and the least that aiohttp can do."""
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import hashlib
 import hmac
+import itertools
 import json
 import time
 from collections.abc import AsyncIterator
+from functools import partial
 from urllib.parse import quote
 
 import aiohttp
 from yarl import URL
 
 from binance_orders import Client, Credentials, Governor, Order
-from binance_orders._bench.harness import FLOOR, US, Calls, Contender
+from binance_orders._bench.harness import FLOOR, PARSING_FLOOR, US, Calls, Contender
 from binance_orders.sim import Simulator
 
 PARAMS = {
@@ -52,39 +55,50 @@ async def _ours(url: str, limited: bool) -> AsyncIterator[Calls]:
 
 
 @contextlib.asynccontextmanager
-async def _floor(url: str, limited: bool) -> AsyncIterator[Calls]:
-    """A pre-built request, freshly stamped and signed, on a default session. The reply is read but not parsed."""
+async def _floor(url: str, limited: bool, *, parsed: bool) -> AsyncIterator[Calls]:
+    """A pre-built request, freshly stamped and signed, on a default session.
+
+    The floor only reads the reply, and on the socket takes the next frame for it. With `parsed`, replies
+    go through `json` and frames are matched to requests by id: the least that a usable client does.
+    """
     keyed = hmac.new(Simulator.secret.encode(), digestmod=hashlib.sha256)
     single = "&".join(f"{name}={value}" for name, value in PARAMS.items())
     batch = "batchOrders=" + quote(json.dumps([PARAMS] * 5, separators=(",", ":")), safe="")
     before, _, after = f"apiKey={Simulator.api_key}&{single}".partition("&type")
-    frame = json.dumps(
-        {"id": "1", "method": "order.place", "params": {"apiKey": Simulator.api_key, **PARAMS}}
-    )[:-2]
+    frame = json.dumps({"method": "order.place", "params": {"apiKey": Simulator.api_key, **PARAMS}})[:-2]
+    serial, loop = itertools.count(), asyncio.get_running_loop()
+    pending: dict[int, asyncio.Future[object]] = {}
 
     def sign(payload: str) -> str:
         mac = keyed.copy()
         mac.update(payload.encode())
         return mac.hexdigest()
 
+    async def post(path: str, query: str) -> object:
+        query = f"{query}&timestamp={int(time.time() * 1000)}"
+        async with session.post(
+            URL(f"{url}{path}?{query}&signature={sign(query)}", encoded=True)
+        ) as response:
+            return await (response.json() if parsed else response.read())
+
+    async def send(price: str) -> object:
+        stamp, number = int(time.time() * 1000), next(serial)
+        signature = sign(f"{before}&timestamp={stamp}&type{after}")
+        await socket.send_str(f'{frame},"timestamp":{stamp},"signature":"{signature}"}},"id":{number}}}')
+        return await (pending.setdefault(number, loop.create_future()) if parsed else socket.receive())
+
+    async def match_replies() -> None:
+        async for message in socket:
+            reply = json.loads(message.data)
+            pending.pop(reply["id"]).set_result(reply)
+
     async with (
         aiohttp.ClientSession(headers={"X-MBX-APIKEY": Simulator.api_key}) as session,
         session.ws_connect(f"{url}/ws-fapi/v1") as socket,
+        contextlib.AsyncExitStack() as stack,
     ):
-
-        async def post(path: str, query: str) -> bytes:
-            query = f"{query}&timestamp={int(time.time() * 1000)}"
-            async with session.post(
-                URL(f"{url}{path}?{query}&signature={sign(query)}", encoded=True)
-            ) as response:
-                return await response.read()
-
-        async def send(price: str) -> object:
-            stamp = int(time.time() * 1000)
-            signature = sign(f"{before}&timestamp={stamp}&type{after}")
-            await socket.send_str(f'{frame},"timestamp":{stamp},"signature":"{signature}"}}}}')
-            return await socket.receive()
-
+        if parsed:
+            stack.callback(asyncio.create_task(match_replies()).cancel)
         yield {
             "single": lambda price: post("/fapi/v1/order", single),
             "batch": lambda price: post("/fapi/v1/batchOrders", batch),
@@ -92,4 +106,8 @@ async def _floor(url: str, limited: bool) -> AsyncIterator[Calls]:
         }
 
 
-BUILT_IN = [Contender(FLOOR, "aiohttp", _floor), Contender(US, "binance_orders", _ours, has_limiter=True)]
+BUILT_IN = [
+    Contender(FLOOR, "aiohttp", partial(_floor, parsed=False)),
+    Contender(PARSING_FLOOR, "aiohttp", partial(_floor, parsed=True)),
+    Contender(US, "binance_orders", _ours, has_limiter=True),
+]

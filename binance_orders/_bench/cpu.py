@@ -11,7 +11,16 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from statistics import median
 
-from binance_orders._bench.harness import FLOOR, US, Bench, Row, all_connected, in_thread, simulator
+from binance_orders._bench.harness import (
+    FLOOR,
+    PARSING_FLOOR,
+    US,
+    Bench,
+    Row,
+    all_connected,
+    in_thread,
+    simulator,
+)
 
 _KINDS = ("single", "batch", "socket")
 
@@ -29,11 +38,11 @@ async def many_at_once(bench: Bench) -> list[Row]:
 
 
 async def on_uvloop(bench: Bench) -> list[Row]:
-    """As `one_at_a_time`, with this SDK and the floor both on uvloop. Skipped if that is not installed."""
+    """As `one_at_a_time`, with this SDK and the floors all on uvloop. Skipped if that is not installed."""
     if importlib.util.find_spec("uvloop") is None:
         return []
     uvloop = importlib.import_module("uvloop")
-    pair = dataclasses.replace(bench, contenders=bench.named(FLOOR, US))
+    pair = dataclasses.replace(bench, contenders=bench.named(FLOOR, PARSING_FLOOR, US))
     async with simulator("--no-limits") as url:
         rows: list[Row] = await asyncio.to_thread(uvloop.run, _measure(pair, url, "cpu-uvloop", 1, 200))
         return rows

@@ -16,7 +16,7 @@ import msgspec
 
 from binance_orders import BinanceOrdersError
 
-US, FLOOR = "binance_orders", "bare aiohttp"
+US, FLOOR, PARSING_FLOOR = "binance_orders", "bare aiohttp", "aiohttp + json"
 PRICES = [f"{59000 + step / 10:.1f}" for step in range(997)]
 
 # By name: "single", "batch" and "socket" each take a price and send IOC orders for 0.01 BTCUSDT. "rest" places

@@ -12,7 +12,7 @@ from typing import Any
 
 import msgspec
 
-from binance_orders._bench.harness import FLOOR, US, Row
+from binance_orders._bench.harness import US, Row
 
 FORMAT_VERSION = 1
 TITLES = {
@@ -93,7 +93,11 @@ def plot(rows: Sequence[Row], path: Path) -> bool:
     for number, (title, bars) in enumerate(panels, 1):
         axes = figure.add_subplot(lines, columns, number)
         colours = [
-            "#d98e04" if it.contender.startswith(US) else "#c8ccd0" if it.contender == FLOOR else "#5b7083"
+            "#d98e04"
+            if it.contender.startswith(US)
+            else "#c8ccd0"
+            if "aiohttp" in it.contender
+            else "#5b7083"
             for it in bars
         ]
         drawn = axes.barh([it.contender for it in bars], [it.value for it in bars], color=colours)

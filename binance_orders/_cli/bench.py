@@ -72,6 +72,9 @@ async def run(arguments: argparse.Namespace) -> int:
     names = arguments.only or [name for name in _SCENARIOS if name != "limits" or arguments.scale >= 1]
     contenders = BUILT_IN + (_load_peers(arguments.peers) if arguments.peers else [])
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(64))  # for contenders that block
+    # Until a process has freed one large block, as loading a real listing does, glibc maps and unmaps
+    # asyncio's read buffer for every read. That would add the same to all, and so flatter the ratios.
+    bytearray(4 << 20)
     gc.freeze()  # or each contender would pay to scan what the others imported
     rows: list[Row] = []
     progress = Progress()

@@ -32,8 +32,8 @@ class SocketKeeper:
         self._link.tasks.spawn(self._keep())
 
     def _route(self, trip: Trip) -> Awaitable[None]:
-        socket = self._socket
-        return socket.send(trip) if socket is not None and socket.takes(trip) else self._link.rest.send(trip)
+        sending = None if self._socket is None else self._socket.carry(trip)
+        return sending or self._link.rest.send(trip)
 
     async def _keep(self) -> None:
         pacer = retry.Pacer()
@@ -62,7 +62,7 @@ class SocketKeeper:
             link.tasks.spawn(fresh.channel.run())
             if settings.credentials.kind == "ed25519":
                 await link.call(
-                    link.api.logon, {}, decode.done, max_wait=max_wait, lane=EXIT, carrier=fresh.send
+                    link.api.logon, {}, decode.done, max_wait=max_wait, lane=EXIT, carrier=fresh.log_on
                 )
                 fresh.logged_on = True
         except OrderError as error:

@@ -89,6 +89,8 @@ class Order(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_omit
         **options: Unpack[_Common],
     ) -> Order:
         """A limit order at `price`, or at the book level that `price_match` names."""
+        if price_match is None and good_till_date is None and not options:  # passing keywords on is slow
+            return _build(symbol, side, "LIMIT", quantity, price, time_in_force)
         return _build(
             symbol,
             side,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 import aiohttp
 
@@ -46,26 +46,34 @@ class ApiSocket:
         self.channel = Channel(socket, self._on_frame, clock.ms, lambda: bool(self._pending))
         self.channel.ended.add_done_callback(self._on_end)
 
-    def takes(self, trip: Trip) -> bool:
-        """Whether this request can go on this socket now."""
-        return (
-            trip.endpoint.socket_method is not None
-            and not (self.retired.done() or self.channel.ended.done() or self.channel.socket.closed)
-            and self._clock.now() <= trip.deadline + DEADLINE_GRACE
-            and (self.logged_on or encode.signs_unambiguously(trip.payload))
-        )
-
-    async def send(self, trip: Trip) -> None:
-        """Make the request, once, and record the result in `trip`."""
-        assert not isinstance(trip.payload, str)
-        trip.by_socket, trip.sent_at = True, self._clock.now()
-        trip.stamp_ms = int((trip.sent_at + self._clock.offset) * 1000)
+    def carry(self, trip: Trip) -> Awaitable[None] | None:
+        """What to await to make the request, once. `None` if it cannot go on this socket now."""
+        method, now = trip.endpoint.socket_method, self._clock.now()
+        if method is None or isinstance(trip.payload, str) or now > trip.deadline + DEADLINE_GRACE:
+            return None
+        if self.retired.done() or self.channel.ended.done() or self.channel.socket.closed:
+            return None
+        trip.stamp_ms = int((now + self._clock.offset) * 1000)
         params = {**trip.payload, "recvWindow": self._recv_window_ms, "timestamp": trip.stamp_ms}
         if not self.logged_on:
             params["apiKey"] = self._credentials._api_key
-            params["signature"] = self._credentials._sign(encode.socket_payload(params))
-        request_id, answered = str(next(self._serial)), self._loop.create_future()
-        frame = frames.request(request_id, trip.endpoint.socket_method or "", params)
+            payload = encode.socket_payload(params)
+            if encode.is_ambiguous(payload):
+                return None
+            params["signature"] = self._credentials._sign(payload)
+        request_id = str(next(self._serial))
+        trip.by_socket, trip.sent_at = True, now
+        return self._send(trip, request_id, frames.request(request_id, method, params))
+
+    async def log_on(self, trip: Trip) -> None:
+        """Carry a `session.logon`, which can go nowhere else."""
+        if (sending := self.carry(trip)) is not None:
+            await sending
+        else:
+            trip.fault = "the socket closed before the logon"
+
+    async def _send(self, trip: Trip, request_id: str, frame: bytes) -> None:
+        answered = self._loop.create_future()
         self._pending[request_id] = trip, answered
         self._watchdog.watch(trip, self._on_timeout)
         try:

@@ -16,7 +16,7 @@ MAX_REPLY_BYTES = 16 * 1024 * 1024
 DEADLINE_GRACE = 0.5
 
 
-class Trip(msgspec.Struct, eq=False):
+class Trip(msgspec.Struct, eq=False, gc=False):
     """A request and what became of it. Transports fill it in, and raise nothing but cancellation.
 
     `sent_at` is set just before the first byte is written: while it is 0, the request provably has not

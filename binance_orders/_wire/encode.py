@@ -130,11 +130,10 @@ def socket_payload(params: Params) -> bytes:
     return "&".join([f"{name}={params[name]}" for name in sorted(params)]).encode()
 
 
-def signs_unambiguously(params: Params | str) -> bool:
-    """Whether a socket request has one possible signature.
+def is_ambiguous(payload: bytes) -> bool:
+    """Whether a socket request could be signed in two ways.
 
     Binance's page signs values raw and its SDK signs them percent-encoded. The two differ for `:`, `/`
     and non-ASCII text, and which of them the exchange accepts is not known.
     """
-    data = _json(params)
-    return data.isascii() and b"/" not in data and data.count(b":") == len(params)
+    return not payload.isascii() or b":" in payload or b"/" in payload
