@@ -1,27 +1,54 @@
 # Every target makes its own environment, given Python 3.11 or later.
 PYTHON ?= python3
-BIN := .venv/bin
+INSTALL = $(@D)/bin/python -m pip install -q --disable-pip-version-check
 
-.PHONY: demo test lint
+.PHONY: demo test lint conformance minimum bench
 
 demo: .venv/.installed
-	@$(BIN)/binance-orders demo
+	@.venv/bin/binance-orders demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2
+	.venv/bin/pytest -q -n 2
 
 lint: .venv/.installed-dev
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy --strict binance_orders
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy --strict binance_orders
+	.venv/bin/lint-imports --no-cache
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# Other Binance clients drive the simulator, and our requests are compared with the official SDK's.
+conformance: .venv-peers/.installed-peers
+	.venv-peers/bin/pytest -q tests/conformance
 
-.venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --disable-pip-version-check -e .
+# The tests again, on the oldest dependencies that pyproject.toml allows.
+minimum: .venv-minimum/.installed-minimum
+	.venv-minimum/bin/pytest -q -n 2
+
+# Every published figure. It takes about 45 minutes, and wants an idle machine.
+bench: .venv-peers/.installed-peers
+	.venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.py --plot docs/performance.png
+	.venv-peers/bin/python benchmarks/governor_table.py
+	.venv-peers/bin/python benchmarks/shared_budget.py
+	.venv-peers/bin/python benchmarks/market_maker_soak.py
+	.venv-peers/bin/python tests/chaos.py 100000
+
+.venv/pyvenv.cfg .venv-peers/pyvenv.cfg .venv-minimum/pyvenv.cfg:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
+	$(PYTHON) -m venv $(@D)
+
+.venv/.installed: pyproject.toml | .venv/pyvenv.cfg
+	$(INSTALL) -e .
 	@touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q --disable-pip-version-check -e ".[dev]"
+.venv/.installed-dev: pyproject.toml | .venv/pyvenv.cfg
+	$(INSTALL) -e ".[dev]"
 	@touch $@ .venv/.installed
+
+.venv-peers/.installed-peers: pyproject.toml benchmarks/requirements.txt | .venv-peers/pyvenv.cfg
+	$(INSTALL) -e ".[dev]" -r benchmarks/requirements.txt
+	@touch $@
+
+.venv-minimum/.installed-minimum: pyproject.toml | .venv-minimum/pyvenv.cfg
+	$(PYTHON) .ci/minimum.py > $(@D)/minimum.txt
+	$(INSTALL) -e ".[dev]" -r $(@D)/minimum.txt
+	@touch $@

@@ -67,14 +67,16 @@ async def exits():
         cancel = await client.cancel("BTCUSDT", order_id=resting.order_id)
         close = await client.place(Order.market("BTCUSDT", "SELL", quantity="0.01", reduce_only=True))
         await end(tasks)
-    return f"Behind {queued} entries: a cancel left in {cancel.queue_time * 1e3:.1f} ms, an exit in {close.queue_time * 1e3:.1f} ms"
+    waits = [f"{it.queue_time * 1e3:.1f} ms" for it in (cancel, close)]
+    return f"Behind {queued} entries: a cancel left in {waits[0]}, an exit in {waits[1]}"
 
 
 async def queue(size):
     """Client and simulator share this process, so the cost per order includes the simulator's."""
     async with Simulator(limits=SimLimits.unlimited()) as sim:
         governor = Governor(limits=Limits(orders_10s=20_000, orders_1m=60_000))
-        async with connect(sim, governor=governor) as client:
+        async with connect(sim, governor=governor, auto_batch=False) as client:
+            await client.place_many([ORDER] * 500)  # opens the connections
             sim.ban(3)
             await client.place_many([ORDER], max_wait=0)
             start = time.process_time()
@@ -85,7 +87,7 @@ async def queue(size):
             waiting = time.process_time() - queued
             await calls
             each = (time.process_time() - start) / size
-    return f"A queue of {size}: {each * 1e6:.0f} us of CPU per order; {waiting * 1e3:.1f} ms of CPU in a second of waiting"
+    return f"A queue of {size}: {each * 1e6:.0f} us of CPU per order, {waiting * 1e3:.1f} ms in a second of waiting"
 
 
 async def main():

@@ -105,7 +105,8 @@ async def added_latency():
             f"{name}: queue_time p50 {median(times):.0f} us, p99 {sorted(times)[len(times) * 99 // 100]:.0f} us"
         )
     print(
-        f"Redis: {script['calls'] / 2000:.1f} calls per order, {script['usec_per_call']:.0f} us each; keys of {sizes} bytes"
+        f"Redis: {script['calls'] / 2000:.1f} calls per order, {script['usec_per_call']:.0f} us each; "
+        f"keys of {sizes} bytes"
     )
 
 

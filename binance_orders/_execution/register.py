@@ -29,6 +29,7 @@ class Register:
         self.closed = False
         self.observers: list[Callable[[OrderInfo], None]] = []
         self._link = link
+        self._hooks = link.settings.hooks
         self._memory = memory
         self._resolver = resolver
         self._orphans: deque[Result] = deque(maxlen=MAX_ORPHANS)
@@ -74,7 +75,7 @@ class Register:
             result.queue_time, result.wire_time = left_at - job.asked_at, wire_time
             if isinstance(result, OutcomeUnknown):
                 log.warning("%s %s: %s", job.symbol, job.client_order_id or job.order_id, result)
-                fire(self._link.settings.hooks.unknown, result)
+                fire(self._hooks.unknown, result)
         job.result = result
         job.parcel = None
         self.pending.remove(job)
@@ -84,6 +85,8 @@ class Register:
             self._by_id[key] = [other for other in namesakes if other is not job]
         if job.listeners:
             job.notify()
+        if self._hooks.placed is not None and job.action == "place":
+            fire(self._hooks.placed, result)
         if job.orphaned:
             self._adopt(result)
 
@@ -176,4 +179,4 @@ class Register:
         if len(self._orphans) == MAX_ORPHANS:
             log.error("too many uncollected orphans; forgetting %r", self._orphans[0])
         self._orphans.append(result)
-        fire(self._link.settings.hooks.orphaned, result)
+        fire(self._hooks.orphaned, result)

@@ -57,12 +57,14 @@ class Paused(msgspec.Struct, frozen=True):
 class Hooks(msgspec.Struct, frozen=True, kw_only=True):
     """Plain functions, called on the event loop. One that raises is logged and changes nothing.
 
-    `unknown` gets each `OutcomeUnknown` as it is declared. `orphaned` gets the result of each write
-    whose caller was cancelled before it could be told.
+    `placed` gets the result of each placement that passed the local checks. `unknown` gets each
+    `OutcomeUnknown` as it is declared. `orphaned` gets the result of each write whose caller was
+    cancelled before it could be told.
     """
 
     sent: Callable[[Sent], object] | None = None
     answered: Callable[[Answered], object] | None = None
+    placed: Callable[[OrderInfo | OrderError], object] | None = None
     throttled: Callable[[Throttled], object] | None = None
     paused: Callable[[Paused], object] | None = None
     unknown: Callable[[OutcomeUnknown], object] | None = None

@@ -1,0 +1,49 @@
+"""pytest fixtures for your own tests. Installing the package registers them; they run on pytest-asyncio."""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import AsyncIterator
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+from binance_orders import Client, Credentials
+from binance_orders.sim import Simulator
+
+__all__ = ["binance_client", "binance_client_options", "binance_sim", "binance_sim_options"]
+
+# The plugin loads in every project that has this package, so it must not fail without pytest-asyncio.
+if TYPE_CHECKING or importlib.util.find_spec("pytest_asyncio"):
+    from pytest_asyncio import fixture
+else:
+    from pytest import fixture
+
+
+@pytest.fixture
+def binance_sim_options() -> dict[str, Any]:
+    """Keyword arguments for the `Simulator`. Override or parametrize it."""
+    return {}
+
+
+@pytest.fixture
+def binance_client_options() -> dict[str, Any]:
+    """Keyword arguments for the `Client`. Override or parametrize it."""
+    return {}
+
+
+@fixture
+async def binance_sim(binance_sim_options: dict[str, Any]) -> AsyncIterator[Simulator]:
+    """A running simulator with empty books."""
+    async with Simulator(**binance_sim_options) as sim:
+        yield sim
+
+
+@fixture
+async def binance_client(
+    binance_sim: Simulator, binance_client_options: dict[str, Any]
+) -> AsyncIterator[Client]:
+    """An open client on `binance_sim`."""
+    credentials = Credentials(binance_sim.api_key, binance_sim.secret)
+    async with Client(credentials, base_url=binance_sim.url, **binance_client_options) as client:
+        yield client

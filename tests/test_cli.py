@@ -1,0 +1,142 @@
+import asyncio
+import json
+import signal
+import subprocess
+import sys
+
+import fake_time
+import pytest
+from helpers import private_pem, public_pem
+
+from binance_orders import _cli
+from binance_orders.sim import Fault
+
+COMMAND = [sys.executable, "-m", "binance_orders"]
+
+
+@pytest.fixture
+def on_fake_time(monkeypatch):
+    run = _cli._run
+
+    async def faked(arguments):
+        fake_time.install(asyncio.get_running_loop())
+        return await run(arguments)
+
+    monkeypatch.setattr(_cli, "_run", faked)
+
+
+def test_the_demo(on_fake_time, capsys):
+    assert _cli.main(["demo"]) == 0
+    shown = capsys.readouterr()
+    for text in (
+        "-2022 REDUCE_ONLY_REJECT",
+        "BTCUSD_PERP",
+        "STOP_MARKET",
+        "457 (the client was told of 457)",
+    ):
+        assert text in shown.out
+    assert "queued" in shown.err
+
+
+def test_the_market_maker(on_fake_time, capsys):
+    assert _cli.main(["market-maker", "--seconds", "3"]) == 0
+    assert "0 429s, 0 left open" in capsys.readouterr().out
+
+
+def test_the_benchmark(tmp_path, capsys):
+    files = ["--json", str(tmp_path / "out.json"), "--plot", str(tmp_path / "out.png")]
+    scenarios = ["codec", "cpu", "cpu-64", "memory"]
+    assert _cli.main(["bench", "--scale", "0.001", *files, "--only", *scenarios]) == 0
+    document = json.loads((tmp_path / "out.json").read_text())
+    assert (document["version"], {row["scenario"] for row in document["rows"]}) == (1, set(scenarios))
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    assert "| binance_orders " in capsys.readouterr().out
+
+
+def test_the_benchmarks_slower_scenarios(capsys):
+    assert _cli.main(["bench", "--scale", "0.001", "--json", "--only", "latency", "cancel", "startup"]) == 0
+    rows = json.loads(capsys.readouterr().out)["rows"]
+    assert {row["scenario"] for row in rows} == {"call-to-wire", "round-trip", "cancel", "startup"}
+    assert all(row["value"] > 0 for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ([], "required"),
+        (["doctor"], "--environment"),
+        (["doctor", "--base-url", "http://127.0.0.1:1"], "BINANCE_API_KEY is not set"),
+        (["sim", "--port", "99999"], "cannot listen"),
+        (["sim", "--latency", "-1"], "latency must be"),
+        (["sim", "--orders-10s", "0"], "above zero"),
+        (["sim", "--public-key", "k", "missing.pem"], "cannot read"),
+        (["bench", "--json", "missing/out.json"], "cannot write"),
+        (["bench", "--peers", "missing.py"], "cannot load"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_says_why(words, cause, capsys, monkeypatch):
+    monkeypatch.delenv("BINANCE_API_KEY", raising=False)
+    with pytest.raises(SystemExit, match="2"):
+        sys.exit(_cli.main(words))
+    assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_the_simulator_stops_quietly(stop):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    restore_sigint = {
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    }  # background jobs ignore it
+    with subprocess.Popen(
+        [*COMMAND, "sim", "--port", "0", "--walk", "5"], **pipes, **restore_sigint
+    ) as process:
+        assert "http://127.0.0.1:" in process.stdout.readline()
+        process.send_signal(stop)
+        assert (process.communicate(timeout=10)[1], process.returncode) == ("", 130)
+
+
+@pytest.fixture
+def doctor(sim, monkeypatch, capsys):
+    async def run(*words, api_key=sim.api_key, secret=sim.secret):
+        monkeypatch.setenv("BINANCE_API_KEY", api_key)
+        monkeypatch.setenv("BINANCE_API_SECRET", secret)
+        monkeypatch.delenv("BINANCE_PRIVATE_KEY_FILE", raising=False)
+        code = await asyncio.to_thread(_cli.main, ["doctor", "--base-url", sim.url, *words])
+        shown = capsys.readouterr().out
+        assert secret not in shown
+        assert {request.method for request in sim.requests()} == {"GET"}
+        return code, shown
+
+    return run
+
+
+@pytest.mark.real_time
+@pytest.mark.parametrize("market", ["usdm", "coinm"])
+async def test_the_doctor_on_a_healthy_key(doctor, sim, market):
+    sim.add_key("k", public_key=public_pem("ed25519"))
+    sim.step_clock(60)
+    code, shown = await doctor("--market", market, api_key="k", secret=private_pem("ed25519"))
+    assert code == 0
+    for text in ("an Ed25519 private key", "behind the exchange", "NTP", "300 orders per 10 s", "one-way"):
+        assert text in shown
+
+
+@pytest.mark.real_time
+async def test_the_doctor_says_how_to_mend(doctor, sim):
+    outcomes = [await doctor(api_key="other"), await doctor(secret="mistyped")]
+    sim.inject(Fault.REGION, path="time")
+    outcomes.append(await doctor())
+    for (code, shown), advice in zip(
+        outcomes, ("futures are enabled", "another API key", "region"), strict=True
+    ):
+        assert (code, advice in shown) == (1, True)
+
+
+@pytest.mark.real_time
+async def test_the_doctor_explains_a_refused_timestamp(doctor, monkeypatch):
+    from binance_orders.sim import _keys
+
+    check = _keys.check_timestamp
+    monkeypatch.setattr(_keys, "check_timestamp", lambda params, now_ms: check(params, now_ms + 60_000))
+    code, shown = await doctor()
+    assert (code, "-1021" in shown, "recv_window" in shown) == (1, True, True)
