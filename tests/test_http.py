@@ -197,9 +197,12 @@ async def test_requests_beyond_the_pool_wait_in_the_visible_queue_and_exits_pass
 
 
 async def test_every_connection_uses_the_proxy(relay, connect, sim):
-    client = await connect(base_url="http://127.0.0.1:1", proxy=relay.url.replace("//", "//user:pw@"))
-    await client.place(bid())
-    assert len(relay.heads) == sim.stats.requests
+    proxy = relay.url.replace("//", "//user:pw@")
+    client = await connect(base_url="http://127.0.0.1:1", proxy=proxy, transport="websocket")
+    async with client.user_stream() as events:
+        await client.place(bid())
+        assert (await anext(events)).status == "NEW"
+    assert (len(relay.heads), writes(sim)[0].transport) == (sim.stats.requests - 1, "websocket")
     assert all("Proxy-Authorization: Basic" in head for head in relay.heads)
 
 

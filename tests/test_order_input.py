@@ -188,6 +188,8 @@ def test_orders_are_frozen_and_checked_however_they_are_made():
         order.price = 1
     with pytest.raises(InvalidOrder):
         Order("BTCUSDT", "BUY", "LIMIT", Decimal(-1), Decimal(1))
+    with pytest.raises(InvalidOrder):
+        msgspec.structs.replace(order, price=float("nan"))
     assert pickle.loads(pickle.dumps(order)) == copy.copy(order) == order
     assert msgspec.json.decode(msgspec.json.encode(order), type=Order) == order
 

@@ -141,6 +141,18 @@ async def test_a_cancel_whose_reply_is_lost_ends_with_the_order_cancelled(client
     assert len(sim.requests("DELETE")) == (2 if fault in VANISHED else 1)
 
 
+async def test_resolving_a_cancel_spares_a_later_order_with_the_same_id(connect, sim):
+    client = await connect(resolve_timeout=0)
+    await client.place(bid(client_order_id="slot"))
+    sim.inject(Fault.UNKNOWN_AFTER)
+    [unknown] = await client.cancel_many("BTCUSDT", client_order_ids=["slot"])
+    await asyncio.sleep(0.1)
+    await client.place(bid(client_order_id="slot"))
+    with pytest.raises(OutcomeUnknown, match="another order"):
+        await client.resolve(unknown)
+    assert len(sim.open_orders()) == 1
+
+
 async def test_a_lost_cancel_reports_a_fill(client, sim):
     filled, resting = await client.place_batch([buy(), bid()])
     sim.inject(Fault.DROP_AFTER)

@@ -100,6 +100,13 @@ async def test_one_odd_member_or_a_short_list_is_unknown_not_lost(canned):
     assert [type(it) for it in results] == [bo.OrderInfo] + [bo.OutcomeUnknown] * 4
 
 
+async def test_a_failure_that_the_pool_did_not_see_is_unknown(canned):
+    client = await canned(resolve_timeout=0)
+    client.reply("POST order", None, exception=TimeoutError())
+    with pytest.raises(bo.OutcomeUnknown):
+        await client.place(bid())
+
+
 async def test_one_odd_symbol_spoils_no_other(canned):
     novel = {"symbol": "NOVEL", "status": "TRADING_HALT", "filters": [{"filterType": "NEW", "x": {}}]}
     broken = {"symbol": "BROKEN", "filters": [{"filterType": "PRICE_FILTER", "tickSize": "NaN"}]}

@@ -47,6 +47,14 @@ async def test_what_a_modification_cannot_change_is_replaced(client):
     assert counts(await client.requote("BTCUSDT", ladder(59900, time_in_force="GTX"))) == [0, 0, 1, 1]
 
 
+async def test_cancelling_the_first_call_does_not_strand_the_second(client, sim):
+    sim.set_latency(0.1)
+    first, second = (asyncio.create_task(client.requote("BTCUSDT", ladder(it))) for it in (59900, 59800))
+    await asyncio.sleep(0.05)
+    await end([first])
+    assert (counts(await second), resting(sim)) == ([0, 0, 1, 0], [59800])
+
+
 async def test_fills_are_made_good(client, sim):
     await client.requote("BTCUSDT", ladder(59900, 59800, quantity=1))
     sim.set_price("BTCUSDT", 59800, volume="1.25")

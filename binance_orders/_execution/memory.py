@@ -61,6 +61,10 @@ class Memory:
         """The conditional order with this id, if it is known."""
         return self._stops.get((symbol, order_id or client_order_id or ""))
 
+    def made(self, client_order_id: str | None) -> bool:
+        """Whether this client made the id, so that no other order has it."""
+        return client_order_id is not None and client_order_id.startswith(self._prefix)
+
     def is_ordinary(self, client_order_id: str | None) -> bool:
         """Whether this client made the id for the ordinary book."""
         return client_order_id is not None and client_order_id.startswith(f"{self._prefix}o-")

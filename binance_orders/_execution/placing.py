@@ -54,7 +54,7 @@ class Placing:
         now = self._link.now()
         job = self._job(terms, now)
         if job.result is not None:
-            [job] = await self._recheck([terms], now)
+            [job] = await self._recheck([terms], now, max_wait)
         if job.result is None:
             await self._dispatcher.deliver(self._parcel(job, now + max_wait))
         result = job.result or await job.finished()
@@ -74,7 +74,7 @@ class Placing:
                 cause = f"a {kind} order cannot travel in a batch; use place or place_many"
                 raise InvalidOrder("orders", cause, client_order_id=order.client_order_id)
         now = self._link.now()
-        jobs = await self._jobs(orders, now)
+        jobs = await self._jobs(orders, now, max_wait)
         if valid := [job for job in jobs if job.result is None]:
             await self._dispatcher.deliver(
                 self._dispatcher.several(valid, self._api.place_batch, now + max_wait)
@@ -84,7 +84,7 @@ class Placing:
     async def many(self, all_terms: Sequence[Order | Modification], max_wait: float) -> list[Result]:
         """Place or modify any number of orders, packed as the budget favours."""
         now = self._link.now()
-        jobs = await self._jobs(all_terms, now)
+        jobs = await self._jobs(all_terms, now, max_wait)
         self._submit(jobs, now + max_wait)
         return await self._dispatcher.collect(jobs)
 
@@ -94,17 +94,17 @@ class Placing:
             raise InvalidOrder("order", "COIN-M offers no test orders")
         if order.is_conditional and self._settings.algo_book:
             raise InvalidOrder("type", "the algo book offers no test orders")
-        await self.check([order])
+        await self.check([order], max_wait)
         params = self._job(order, self._link.now()).params
         await self._link.call(self._api.test, params, decode.done, max_wait=max_wait)
 
-    async def check(self, orders: Sequence[Order]) -> None:
+    async def check(self, orders: Sequence[Order], max_wait: float) -> None:
         """Raise `InvalidOrder` if the listing forbids any of them."""
         try:
             for order in orders:
                 self._check(order, order.is_exit)
         except InvalidOrder:
-            await self._rulebook.second_opinion()
+            await self._rulebook.second_opinion(max_wait)
             for order in orders:
                 self._check(order, order.is_exit)
 
@@ -114,10 +114,14 @@ class Placing:
         self._submit([job], deadline)
         return job
 
-    async def _jobs(self, all_terms: Sequence[Order | Modification], now: float) -> list[Job]:
+    async def _jobs(
+        self, all_terms: Sequence[Order | Modification], now: float, max_wait: float
+    ) -> list[Job]:
         """A job for each. Those that the listing forbids already have their result."""
         jobs = [self._job(terms, now) for terms in all_terms]
-        return await self._recheck(all_terms, now) if any(job.result is not None for job in jobs) else jobs
+        if any(job.result is not None for job in jobs):
+            return await self._recheck(all_terms, now, max_wait)
+        return jobs
 
     def _submit(self, jobs: Sequence[Job], deadline: float) -> None:
         """Queue the valid jobs together. On the socket, they go singly until the budget needs batches."""
@@ -126,8 +130,10 @@ class Placing:
             parcel.eager = not self._settings.websocket
         self._dispatcher.submit(parcels)
 
-    async def _recheck(self, all_terms: Sequence[Order | Modification], now: float) -> list[Job]:
-        await self._rulebook.second_opinion()
+    async def _recheck(
+        self, all_terms: Sequence[Order | Modification], now: float, max_wait: float
+    ) -> list[Job]:
+        await self._rulebook.second_opinion(max_wait)
         return [self._job(terms, now) for terms in all_terms]
 
     def _job(self, terms: Order | Modification, now: float) -> Job:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections import defaultdict
 
 import msgspec
@@ -63,15 +64,18 @@ class Quoting:
         self._rounds: dict[str, _Round] = {}
         self._serial = 0
         self._listening = False
+        self._attaching: asyncio.Task[OrderError | None] | None = None
         cancelling.on_sweep = self._doubt
 
     async def requote(self, symbol: str, orders: list[Order], max_wait: float) -> Requote:
         """Make `orders` the symbol's ladder."""
         self._serial += 1
         this = _Round(symbol, self._serial, self._link.now() + max_wait, Requote())
-        await self._check(symbol, orders)
+        await self._check(symbol, orders, max_wait)
         if not self._listening:
-            await self._listen()
+            self._attaching = self._attaching or self._link.tasks.spawn(self._listen())
+            if (error := await asyncio.shield(self._attaching)) is not None:
+                raise error
         if not self._take_over(this):
             return Requote(superseded=True)
         quotes = self._current(symbol)
@@ -89,7 +93,7 @@ class Quoting:
             this.report
         )  # a copy, which the next ladder does not mark as superseded
 
-    async def _check(self, symbol: str, orders: list[Order]) -> None:
+    async def _check(self, symbol: str, orders: list[Order], max_wait: float) -> None:
         for order in orders:
             if order.symbol != symbol:
                 raise InvalidOrder("orders", f"a ladder for {symbol} cannot hold an order for {order.symbol}")
@@ -99,14 +103,18 @@ class Quoting:
                 raise InvalidOrder(
                     "client_order_id", "requote names its own orders, as it moves them between levels"
                 )
-        await self._placing.check(orders)
+        await self._placing.check(orders, max_wait)
 
-    async def _listen(self) -> None:
-        """Only the user stream tells that a quote has filled."""
-        await self._feed.attach(self._on_event)
-        if not self._listening:
-            self._listening = True
-            self._register.observers.append(self._see)
+    async def _listen(self) -> OrderError | None:
+        """Only the user stream tells that a quote has filled. Concurrent first calls share this attempt."""
+        try:
+            await self._feed.attach(self._on_event)
+        except OrderError as error:
+            self._attaching = None
+            return error
+        self._listening = True
+        self._register.observers.append(self._see)
+        return None
 
     def _take_over(self, this: _Round) -> bool:
         if (other := self._rounds.get(this.symbol)) is not None:

@@ -11,7 +11,6 @@ from binance_orders._execution.job import Action, Job
 from binance_orders._execution.link import Link
 from binance_orders._execution.memory import Memory
 from binance_orders._governor.bucket import ENTRY, EXIT
-from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._transport.trip import Trip
 from binance_orders._wire import decode, encode
@@ -42,6 +41,10 @@ class Claim(msgspec.Struct, frozen=True):
     price: Decimal | None = None
     may_cancel_again: bool = True
 
+    def is_later(self, info: OrderInfo) -> bool:
+        """Whether this is another order, which took the client id after the write was made."""
+        return self.reusable_id and (info.time or 0) > self.latest_ms
+
     def unknown(self, cause: str) -> OutcomeUnknown:
         """The error that says this write is unsettled."""
         subject = {"place": "the order may be live", "modify": "the order may have changed"}
@@ -69,7 +72,9 @@ class Resolver:
         link, terms = self._link, job.terms
         stamp_ms = (job.trip and job.trip.stamp_ms) or link.clock.ms()
         error_ms = int(link.clock.error * 1000) + _CLOCK_SLACK_MS
-        own_id = terms.client_order_id if isinstance(terms, Order) else None
+        own_id = None if self._memory.made(job.client_order_id) else job.client_order_id
+        # A placement creates its order within the receive window. Any other write is for an order that exists.
+        lead_ms = link.settings.recv_window_ms + _STAMP_LEAD_MS if job.action == "place" else error_ms
         return Claim(
             job.action,
             link.settings.market,
@@ -78,7 +83,7 @@ class Resolver:
             job.client_order_id,
             job.algo,
             earliest_ms=stamp_ms - error_ms,
-            latest_ms=stamp_ms + link.settings.recv_window_ms + _STAMP_LEAD_MS,
+            latest_ms=stamp_ms + lead_ms,
             reusable_id=own_id is not None,
             former_holder=None if own_id is None else self._memory.holder(job.symbol, own_id),
             side=terms.side if terms else None,
@@ -88,6 +93,8 @@ class Resolver:
 
     def proves(self, claim: Claim, info: OrderInfo) -> bool:
         """Whether an order with the claim's id shows the write's effect, or that there can be none."""
+        if claim.is_later(info):
+            return False
         if claim.action == "cancel":
             return not info.is_open or info.actual_order_id is not None
         same_price = claim.price is None or info.price == claim.price
@@ -96,11 +103,11 @@ class Resolver:
             return not info.is_open or (same_price and touched and info.orig_qty == claim.quantity)
         if not claim.reusable_id:
             return True
-        # The id may be on an older or a later order. Ours was created in the request's time, on its terms.
+        # The id may be on another order. Ours was created in the request's time, on its terms.
         holder = self._memory.holder(claim.symbol, info.client_order_id)
         return (
             info.order_id not in (claim.former_holder, holder)
-            and claim.earliest_ms <= (info.time or info.update_time or 0) <= claim.latest_ms
+            and claim.earliest_ms <= (info.time or info.update_time or 0)
             and info.side == claim.side
             and (same_price or (info.update_time or 0) > (info.time or 0))
         )
@@ -145,7 +152,7 @@ class Resolver:
             return f"the lookup failed ({found.describe()})"
         if self.proves(claim, found):
             return found
-        if claim.action == "place":
+        if claim.action == "place" or claim.is_later(found):
             return "the exchange shows only another order with this client id"
         if claim.action == "modify" or not claim.may_cancel_again:
             return "the exchange still shows it open on the old terms"

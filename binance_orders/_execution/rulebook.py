@@ -16,7 +16,7 @@ from binance_orders.errors import AuthenticationFailed, InvalidOrder, OrderError
 _REFRESH = 3600.0
 # Reloads on doubt are rationed, so that a stream of bad orders cannot fetch a megabyte each.
 _BURST, _REFILL = 3, 5.0
-_PATIENCE = 2.0
+_LEAST_PATIENCE, _PATIENCE = 0.25, 2.0
 
 
 class Rulebook:
@@ -89,10 +89,10 @@ class Rulebook:
             self._reload = self._link.tasks.spawn(self._reload_symbols())
         return self._reload
 
-    async def second_opinion(self) -> None:
+    async def second_opinion(self, max_wait: float) -> None:
         """Before an order is refused locally: make sure that the listing is current, if that is quick."""
         if (reload := self.doubt()) is not None:
-            await asyncio.wait([reload], timeout=_PATIENCE)
+            await asyncio.wait([reload], timeout=min(max(max_wait, _LEAST_PATIENCE), _PATIENCE))
 
     async def _reload_symbols(self) -> None:
         try:

@@ -43,6 +43,7 @@ class Seat:
         self.now = asyncio.get_running_loop().time
         self.on_throttled: Callable[[Waiter], None] | None = None
         self._in_flight = 0
+        self._vital = (0, 0.0)  # our part of what the weight bucket sets aside
         self._closed = False
 
     def try_take(self, endpoint: Endpoint, lane: int, packable: bool) -> Ticket | None:
@@ -128,6 +129,7 @@ class Seat:
         assert isinstance(bucket, WeightBucket)
         bucket.vital_burst += weight
         bucket.vital_rate += weight / every
+        self._vital = (self._vital[0] + weight, self._vital[1] + weight / every)
         self.queue.wake()
 
     def budget(self) -> Budget:

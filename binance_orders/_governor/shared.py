@@ -16,7 +16,7 @@ from typing import Any
 import msgspec
 
 from binance_orders._governor import store
-from binance_orders._governor.bucket import LearningBucket, WeightBucket
+from binance_orders._governor.bucket import LearningBucket
 from binance_orders._governor.ledger import NO_READINGS, Ledger, Readings, Ticket
 from binance_orders._governor.line import Line, Waiter
 from binance_orders._governor.queue import Queue
@@ -202,8 +202,7 @@ class SharedSeat(Seat):
                 self._start_call()
 
     def _sync(self, member: str, proposals: list[_Proposal]) -> Sync:
-        now, ledger, weight = self.now(), self.ledger, self.ledger.buckets[WEIGHT]
-        assert isinstance(weight, WeightBucket)
+        now, ledger = self.now(), self.ledger
         self._told_wants = [
             sum(bucket.queued) + sum(ticket.cost.documented[index] for _, ticket in proposals)
             for index, bucket in enumerate(ledger.buckets)
@@ -220,9 +219,7 @@ class SharedSeat(Seat):
         ]
         ended, self._ended = self._ended, []
         ceilings = [bucket.ceiling for bucket in ledger.buckets]
-        sync = Sync(
-            member, ceilings, self._told_wants, (weight.vital_burst, weight.vital_rate), pauses, ended, wishes
-        )
+        sync = Sync(member, ceilings, self._told_wants, self._vital, pauses, ended, wishes)
         if self._clock is not None:
             sync.exchange_time, sync.guard = now + self._clock[0], self._clock[1]
         return sync

@@ -40,7 +40,7 @@ class Pool(aiohttp.TCPConnector):
         trip = current_trip.get()
         if trip.sent_at:  # aiohttp repeats a GET, PUT or DELETE whose connection was closed
             raise Abandoned("the connection closed before a reply came")
-        now = self._now()
+        trip.pooled, now = True, self._now()
         if now - self._last_use > _LULL:
             # The event loop may have been blocked, and so not have seen the server close a connection.
             self._wary_until = now + _LULL

@@ -76,6 +76,8 @@ class Rest:
                 trip.body = await _read_capped(response)
         except Exception as error:
             trip.fault = trip.fault or describe(error)
+            if not trip.pooled and not isinstance(error, aiohttp.ClientConnectorError):
+                trip.sent_at = self._clock.now()  # only the pool can prove that nothing left
         finally:
             current_trip.reset(token)
             self.watchdog.watched.pop(trip, None)

@@ -35,6 +35,7 @@ class Trip(msgspec.Struct, eq=False, gc=False):
     retry_after: str | None = None
     fault: str | None = None
     by_socket: bool = False
+    pooled: bool = False  # it reached the connection pool
 
     def __repr__(self) -> str:
         return f"<Trip {self.endpoint.method} {self.endpoint.path}>"

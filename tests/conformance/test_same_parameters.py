@@ -60,7 +60,7 @@ def snake(params):
 
 
 def comparable(params):
-    """The allowances: the request's own fields, the spelling and JSON type of decimals, and the case of a legacy boolean."""
+    """The allowances: the request's own fields, how decimals are written, and the case of a legacy boolean."""
     result = {}
     for name, value in params.items():
         if name == "batchOrders":
