@@ -168,7 +168,7 @@ async def run(orders, seed, transport, tracked, on_round=lambda run: None):
 
 
 async def main(orders):
-    fake_time.install(asyncio.get_running_loop())
+    fake_time.install(asyncio.get_running_loop(), patience=3600)
     for transport, tracked in (("rest", False), ("websocket", True)):
         blocks = []
 

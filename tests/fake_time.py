@@ -1,18 +1,25 @@
 """Fake time for an event loop that also serves real loopback sockets."""
 
 import asyncio
+import time
 
 waiting_on_another_process = set()  # while it holds anything, time stands still
 _GRACE = 0.0001  # real seconds for the kernel to deliver what was just written
 
 
-def install(loop, start=1_000.0, grace=_GRACE):
-    """Make the loop's clock jump to its next timer whenever no socket is ready."""
-    now = start
+def install(loop, start=1_000.0, grace=_GRACE, patience=60.0):
+    """Make the loop's clock jump to its next timer whenever no socket is ready.
+
+    A hung test would spin for ever on background timers, so it fails after `patience` real seconds.
+    """
+    now, give_up_at = start, time.monotonic() + patience
     poll = loop._selector.select
 
     def select(timeout=None):
-        nonlocal now
+        nonlocal now, give_up_at
+        if time.monotonic() > give_up_at:
+            give_up_at += patience
+            raise TimeoutError("the test hangs")
         if timeout is None:
             if events := poll(5.0):
                 return events

@@ -111,9 +111,9 @@ class Dispatcher:
             job.trip = trip
         try:
             outcome = await self._link.send(trip, ticket, decoder, jobs[0].asked_at, jobs)
-        except asyncio.CancelledError:
+        except BaseException as error:  # cancellation, as a rule; whatever it is, the jobs must still end
             verdict = Verdict.UNKNOWN if trip.sent_at else Verdict.UNSENT
-            self._sort(group, jobs, Failure(verdict, "the calling task was cancelled"), trip)
+            self._sort(group, jobs, Failure(verdict, f"interrupted by {type(error).__name__}"), trip)
             raise
         if isinstance(outcome, OrderInfo) and head.retrying is None:
             self._register.finish(jobs[0], outcome)

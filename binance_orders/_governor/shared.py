@@ -316,6 +316,7 @@ class SharedSeat(Seat):
         while True:
             await asyncio.sleep(_HEARTBEAT)
             if self._member is None:
+                await self._store.close()  # or each dead connection in the pool would cost an attempt
                 with contextlib.suppress(StoreDown):
                     await self._join()
                 joined_at = self.now()

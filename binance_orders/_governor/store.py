@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import re
 from importlib import resources
 from typing import TYPE_CHECKING
@@ -147,4 +148,5 @@ class Store:
 
     async def close(self) -> None:
         """Drop the connections."""
-        await self._redis.connection_pool.disconnect()
+        with contextlib.suppress(Exception):  # they are gone either way
+            await self._redis.connection_pool.disconnect()

@@ -10,14 +10,11 @@ from typing import Any, TypeAlias, TypeVar
 import msgspec
 
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
-from binance_orders._wire.outcome import Failure, Verdict, classify
+from binance_orders._wire.outcome import UNREADABLE, Failure, Verdict, classify
 
 T = TypeVar("T")
 Body: TypeAlias = bytes | msgspec.Raw
 Decoder: TypeAlias = Callable[[Body], T | Failure]
-
-# What decoding and converting untrusted JSON can raise. msgspec's own errors are ValueErrors.
-UNREADABLE = (msgspec.MsgspecError, ValueError, TypeError, LookupError, ArithmeticError, RecursionError)
 
 loads = msgspec.json.Decoder(float_hook=Decimal).decode
 _strict_order = msgspec.json.Decoder(OrderInfo).decode

@@ -7,9 +7,10 @@ from typing import Any
 import msgspec
 
 from binance_orders._model import events
-from binance_orders._wire.decode import UNREADABLE, loads, tidy
+from binance_orders._wire.decode import loads, tidy
 from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import MINUTE, TEN, WEIGHT
+from binance_orders._wire.outcome import UNREADABLE
 
 # For each event: its type, and the keys under which its fields are nested.
 EVENTS: dict[str, tuple[Any, tuple[str, ...]]] = {

@@ -9,8 +9,8 @@ import msgspec
 
 from binance_orders._model.limits import Limits
 from binance_orders._model.rules import SymbolRules
-from binance_orders._wire.decode import UNREADABLE, Body, lenient, loads, tidy
-from binance_orders._wire.outcome import Failure, classify
+from binance_orders._wire.decode import Body, lenient, loads, tidy
+from binance_orders._wire.outcome import UNREADABLE, Failure, classify
 
 _FIELDS = {
     "status": "status",

@@ -7,6 +7,9 @@ import re
 
 import msgspec
 
+# What decoding and converting untrusted JSON can raise.
+UNREADABLE = (msgspec.MsgspecError, ValueError, TypeError, LookupError, ArithmeticError, RecursionError)
+
 
 class Verdict(enum.Enum):
     """What a failure proves, and so what may follow it."""
@@ -61,7 +64,7 @@ def classify(status: int, body: bytes | msgspec.Raw) -> Failure:
     try:
         error = _error_body(body)
         code, message, binance = error.code, error.msg[:500], True
-    except (ValueError, RecursionError):
+    except UNREADABLE:
         code, message, binance = 0, _describe(status, bytes(body)), False
     return Failure(_verdict(status, code, message, binance), message, code, status)
 
