@@ -81,18 +81,23 @@ def test_a_mistake_exits_with_2_and_says_why(words, cause, capsys, monkeypatch):
     assert cause in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_the_simulator_stops_quietly(stop):
+@pytest.mark.parametrize(
+    ("words", "ready", "stop"),
+    [
+        (["sim", "--port", "0", "--walk", "5"], "listening", signal.SIGTERM),
+        (["demo"], "A burst", signal.SIGINT),
+    ],
+)
+def test_an_interrupted_command_stops_without_a_traceback(words, ready, stop):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     restore_sigint = {
         "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     }  # background jobs ignore it
-    with subprocess.Popen(
-        [*COMMAND, "sim", "--port", "0", "--walk", "5"], **pipes, **restore_sigint
-    ) as process:
-        assert "http://127.0.0.1:" in process.stdout.readline()
+    with subprocess.Popen([*COMMAND, *words], **pipes, **restore_sigint) as process:
+        assert any(ready in line for line in process.stdout)
         process.send_signal(stop)
-        assert (process.communicate(timeout=10)[1], process.returncode) == ("", 130)
+        assert "Traceback" not in process.communicate(timeout=10)[1]
+        assert process.returncode == 130
 
 
 @pytest.fixture

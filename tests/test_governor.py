@@ -136,9 +136,9 @@ async def test_exits_beyond_the_reserve_are_first_after_the_refill(sim, client):
     await spend_the_window(client)
     entries = asyncio.create_task(client.place_many([fleeting()] * 400))
     await asyncio.sleep(1)
-    await client.place_many([sell(reduce_only=True)] * 8)
-    await entries
-    assert [order.reduce_only for order in sim.orders()[295:304]] == [True] * 8 + [False]
+    exits = await client.place_many([sell(reduce_only=True)] * 8)
+    assert [it.queue_time < 0.01 for it in exits] == [True] * 5 + [False] * 3
+    assert exits[-1].queue_time + 1 <= min(it.queue_time for it in await entries) + 0.001
 
 
 async def test_first_come_first_served_and_a_batch_is_not_starved(sim, connect):

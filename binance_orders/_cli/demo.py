@@ -69,15 +69,16 @@ def _show(title: str, results: list[OrderInfo | OrderError]) -> list[OrderInfo |
 async def _burst(client: Client) -> list[OrderInfo | OrderError]:
     print(f"\nA burst of {_BURST} concurrent calls to place(), beyond the 10 s limit")
     order = Order.limit("ETHUSDT", "BUY", quantity="0.1", price="2900", time_in_force="IOC")
-    calls = [asyncio.create_task(client.place(order)) for _ in range(_BURST)]
-    progress, waiting = Progress(), set(calls)
-    while waiting := (await asyncio.wait(waiting, timeout=0.25))[1]:
-        budget = client.budget()
-        ten = budget.orders_10s
-        progress.show(
-            f"  {_BURST - len(waiting)} done, {budget.queued} queued; "
-            f"{ten.used}/{ten.limit} used, refill in {ten.refill_in:.1f} s"
-        )
+    progress = Progress()
+    async with asyncio.TaskGroup() as group:
+        calls = [group.create_task(client.place(order)) for _ in range(_BURST)]
+        while waiting := (await asyncio.wait(calls, timeout=0.25))[1]:
+            budget = client.budget()
+            ten = budget.orders_10s
+            progress.show(
+                f"  {_BURST - len(waiting)} done, {budget.queued} queued; "
+                f"{ten.used}/{ten.limit} used, refill in {ten.refill_in:.1f} s"
+            )
     progress.clear()
     acks = [call.result() for call in calls]
     queued, wire = max(ack.queue_time or 0 for ack in acks), max(ack.wire_time or 0 for ack in acks)

@@ -49,8 +49,10 @@ class Channel:
             self.end("the connection closed")
             for task in tasks:
                 task.cancel()
-            await asyncio.wait(tasks)
-            await self.socket.close()
+            try:
+                await asyncio.wait(tasks)
+            finally:  # also if cancelled while it winds down
+                await self.socket.close()
         for task in tasks:
             if not task.cancelled():
                 task.result()
