@@ -61,14 +61,19 @@ async def fleet(label, size, trouble=None):
             await asyncio.sleep((counted + 1) * 60 - 1 - sim.time())
             for process in members:
                 process.stdin.close()
-            told = [json.loads(line) for output in outputs for line in (await output).splitlines()]
+            reports = [[json.loads(line) for line in (await output).splitlines()] for output in outputs]
             await asyncio.gather(*(process.wait() for process in members))
+    told = [result for report in reports for result in report]
     errors = [result for result in told if isinstance(result, dict)]
     untold = {order.client_order_id for order in sim.orders()} - {it for it in told if isinstance(it, str)}
-    stats = sim.stats
+    # A client's generated ids all begin alike.
+    killed = tuple(
+        report[0].partition("-")[0] for report, it in zip(reports, members, strict=True) if it.returncode
+    )
+    stats, of_the_killed = sim.stats, sum(name.startswith(killed) for name in untold)
     print(
         f"{label}: {stats.accepted_by_minute[counted]} accepted, {stats.throttled} 429s, {stats.banned} 418s, "
-        f"{len(errors)} errors; {len(untold)} orders in the books that no process reported"
+        f"{len(errors)} errors; {len(untold)} orders that no process reported, {of_the_killed} of them the killed one's"
     )
 
 

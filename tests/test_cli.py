@@ -90,9 +90,8 @@ def test_a_mistake_exits_with_2_and_says_why(words, cause, capsys, monkeypatch):
 )
 def test_an_interrupted_command_stops_without_a_traceback(words, ready, stop):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    restore_sigint = {
-        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    }  # background jobs ignore it
+    # A background job inherits an ignored SIGINT.
+    restore_sigint = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
     with subprocess.Popen([*COMMAND, *words], **pipes, **restore_sigint) as process:
         assert any(ready in line for line in process.stdout)
         process.send_signal(stop)

@@ -55,6 +55,15 @@ async def test_cancelling_the_first_call_does_not_strand_the_second(client, sim)
     assert (counts(await second), resting(sim)) == ([0, 0, 1, 0], [59800])
 
 
+@pytest.mark.parametrize("delay", [0, 0.05, 0.22])
+async def test_cancel_all_also_stops_a_ladder_under_way(client, sim, delay):
+    sim.set_latency(0.1)
+    quoting = asyncio.create_task(client.requote("BTCUSDT", ladder(59900, 59800)))
+    await asyncio.sleep(delay)
+    await client.cancel_all("BTCUSDT")
+    assert ((await quoting).superseded, resting(sim)) == (True, [])
+
+
 async def test_fills_are_made_good(client, sim):
     await client.requote("BTCUSDT", ladder(59900, 59800, quantity=1))
     sim.set_price("BTCUSDT", 59800, volume="1.25")

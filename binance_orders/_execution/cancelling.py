@@ -85,6 +85,8 @@ class Cancelling:
     async def everything(self, symbol: str, conditional: bool | None, max_wait: float) -> None:
         """Cancel all of a symbol's orders, those that this client has queued or in flight included."""
         books = self._queries.books(conditional)
+        if self.on_sweep is not None and False in books:
+            self.on_sweep(symbol)
         placements = [
             job
             for job in self._register.pending
@@ -102,8 +104,6 @@ class Cancelling:
                 for algo in books
             )
         )
-        if self.on_sweep is not None and False in books:
-            self.on_sweep(symbol)
         # Those may have reached the book after the sweep.
         late = [job for job in racing if _may_rest(await job.finished())]
         for algo in books:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import copy
 from collections import defaultdict
 
 import msgspec
@@ -65,7 +66,7 @@ class Quoting:
         self._serial = 0
         self._listening = False
         self._attaching: asyncio.Task[OrderError | None] | None = None
-        cancelling.on_sweep = self._doubt
+        cancelling.on_sweep = self._on_sweep
 
     async def requote(self, symbol: str, orders: list[Order], max_wait: float) -> Requote:
         """Make `orders` the symbol's ladder."""
@@ -89,9 +90,7 @@ class Quoting:
             if not this.report.superseded:
                 self._supersede(this)
             raise
-        return msgspec.structs.replace(
-            this.report
-        )  # a copy, which the next ladder does not mark as superseded
+        return copy.copy(this.report)  # the next ladder marks the original as superseded
 
     async def _check(self, symbol: str, orders: list[Order], max_wait: float) -> None:
         for order in orders:
@@ -178,10 +177,8 @@ class Quoting:
             result = await self._outcome(this, quote, report.modified)
             if isinstance(result, OrderInfo):
                 return
-            if not isinstance(
-                result, OrderNotFound
-            ):  # it rests at a stale price: pull it, and leave the level empty
-                order = None
+            if not isinstance(result, OrderNotFound):
+                order = None  # it rests at a stale price: pull it, and leave the level empty
         if quote is not None and not quote.gone:
             await self._cancel(this, [quote])
         if (
@@ -223,8 +220,11 @@ class Quoting:
         if info.symbol in self._quotes and (quote := self._quotes[info.symbol].get(info.client_order_id)):
             quote.see(info)
 
-    def _doubt(self, symbol: str) -> None:
-        for quote in self._quotes.get(symbol, {}).values():
+    def _on_sweep(self, symbol: str) -> None:
+        """`cancel_all` outranks every ladder asked for before it."""
+        self._serial += 1
+        self._take_over(_Round(symbol, self._serial, 0.0, Requote()))
+        for quote in self._quotes[symbol].values():
             quote.unsure = True
 
     def _on_event(self, event: events.Event | None) -> None:

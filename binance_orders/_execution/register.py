@@ -127,9 +127,8 @@ class Register:
             if job.trip is None or not job.trip.sent_at:
                 continue
             claim = self._resolver.claim(job)
-            if (
-                job.action == "place" and claim.reusable_id and info.time is None
-            ):  # only an order's first event shows that it is new
+            if job.action == "place" and claim.reusable_id and info.time is None:
+                # Only an order's first event shows that it is new.
                 settles = job.sighting is not None and job.sighting.order_id == info.order_id
             else:
                 settles = self._resolver.proves(claim, info)

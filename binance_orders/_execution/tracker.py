@@ -97,9 +97,8 @@ class Tracker:
         """Wait until an order has filled, expired or been cancelled, and return its final state."""
         if not self._follows(order.symbol):
             raise ConfigurationError(f"this tracker does not follow {order.symbol}")
-        if (
-            order.is_open and self._books.order(key_of(order)) is None
-        ):  # it ended before we began, or long ago
+        if order.is_open and self._books.order(key_of(order)) is None:
+            # It ended before the tracker began, or has left its history.
             found = await self._look_up(order)
             self._books.report(found or order)
         await self._until(lambda: not self.order(order).is_open)

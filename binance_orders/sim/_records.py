@@ -43,9 +43,7 @@ class SimOrder:
     trigger_time: int = 0
     _child: SimOrder | None = field(default=None, repr=False)
     _parent: SimOrder | None = field(default=None, repr=False)
-    _extreme: Decimal | None = field(
-        default=None, repr=False
-    )  # a trailing stop's best price since activation
+    _extreme: Decimal | None = field(default=None, repr=False)  # a trailing stop's best price so far
     _hidden_until: int = field(default=0, repr=False)
 
     @property
