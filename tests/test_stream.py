@@ -73,6 +73,16 @@ async def test_it_reconnects_and_tells_of_the_gap(client, sim, trouble):
         assert (await anext(events)).status == "NEW"
 
 
+async def test_a_key_that_died_while_its_socket_was_connecting_is_noticed(client, sim):
+    sim.inject(Fault.DROP_BEFORE, path="/private/ws")
+    asyncio.get_running_loop().call_later(0.1, sim.expire_listen_keys)
+    async with client.user_stream() as events:
+        with takes(0, 2):
+            assert kinds(await take(events, 2)) == [bo.StreamInterrupted, bo.StreamGap]
+        await client.place(bid())
+        assert (await anext(events)).status == "NEW"
+
+
 async def test_the_key_is_renewed_and_never_deleted(connect, sim):
     first, second = await connect(), await connect()
     async with first.user_stream() as events:

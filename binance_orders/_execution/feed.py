@@ -26,7 +26,7 @@ from binance_orders._transport.channel import MAX_AGE, Channel
 from binance_orders._wire import decode, frames
 from binance_orders.errors import ClientClosed, OrderError, Rejected
 
-_RENEW_EVERY, _RENEW_AGAIN = 1200.0, 60.0  # a listen key lasts an hour
+_RENEW_EVERY, _RENEW_AGAIN = 1200.0, 5.0  # a listen key lasts an hour
 _NO_SUCH_KEY = -1125
 
 Listener = Callable[[Event | None], None]  # `None` means that the client has closed
@@ -92,13 +92,15 @@ class Feed:
             else:
                 channel = Channel(socket, self._on_frame, link.clock.ms)
                 link.tasks.spawn(channel.run())
+                renewing = link.tasks.spawn(self._keep_key(key, channel))
                 self._use(channel)
                 try:
                     self._report(None)
                     if gap is not None:
                         self._publish(gap)
-                    await self._keep_key(key, channel)
+                    await asyncio.wait([channel.ended])
                 finally:
+                    renewing.cancel()
                     channel.end("it is no longer needed")
                 self._use(None)
                 gap = StreamGap(channel.ended.result(), channel.alive_at_ms)
@@ -107,10 +109,14 @@ class Feed:
             await pacer.wait()
 
     async def _keep_key(self, key: str, channel: Channel) -> None:
-        """Renew the key until the connection ends."""
-        link, pause = self._link, _RENEW_EVERY
+        """Renew the key until the connection ends.
+
+        The first renewal is at once: a key that died before its socket was up fails by silence.
+        """
+        link, pause = self._link, 0.0
         too_old_at = link.now() + MAX_AGE
-        while not (await asyncio.wait([channel.ended], timeout=pause))[0]:
+        while not channel.ended.done():
+            await asyncio.sleep(pause)
             try:
                 reply = await link.call(link.api.renew_stream, {}, decode.done, max_wait=5.0, lane=EXIT)
                 gone, pause = reply.get("listenKey", key) != key, _RENEW_EVERY
