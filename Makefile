@@ -24,7 +24,7 @@ conformance: .venv-peers/.installed-peers
 minimum: .venv-minimum/.installed-minimum
 	.venv-minimum/bin/pytest -q -n 2
 
-# Every published figure. It takes about 45 minutes, and wants an idle machine.
+# Every published figure. It takes about 40 minutes, and wants an idle machine.
 bench: .venv-peers/.installed-peers
 	.venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.py --plot docs/performance.png
 	.venv-peers/bin/python benchmarks/governor_table.py

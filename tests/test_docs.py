@@ -1,0 +1,90 @@
+"""The docs' code runs, their links lead somewhere, and everything public is described."""
+
+import ast
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import binance_orders
+from binance_orders import Governor
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SAMPLES = {
+    f"{page.name}-{number}": code
+    for page in PAGES
+    for number, code in enumerate(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL), 1
+    )
+}
+PROGRAMS = [name for name, code in SAMPLES.items() if "asyncio.run(" in code]
+MODULES = [f"binance_orders{it}" for it in ("", ".errors", ".sim", ".prometheus", ".testing")]
+
+
+@pytest.fixture
+def transport():
+    return "rest"
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_whole_programs(name, capsys):
+    exec(SAMPLES[name], {"__name__": "__main__"})
+    assert capsys.readouterr().out
+
+
+@pytest.mark.real_time
+@pytest.mark.parametrize("name", [name for name in SAMPLES if name not in PROGRAMS])
+async def test_fragments(name, sim, client, redis_server, monkeypatch):
+    """A fragment may use the package's names, an open `client`, its `credentials`, and `sim`."""
+    monkeypatch.setenv("BINANCE_API_KEY", sim.api_key)
+    monkeypatch.setenv("BINANCE_API_SECRET", sim.secret)
+    monkeypatch.setenv("REDIS_URL", redis_server.url)
+    code = re.sub(r'environment="\w+"', f'base_url="{sim.url}"', SAMPLES[name])
+    assert "environment=" not in code
+    scope = {name: getattr(binance_orders, name) for name in binance_orders.__all__}
+    scope |= {"client": client, "sim": sim, "credentials": binance_orders.Credentials.from_env()}
+    if running := eval(compile(code, name, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), scope):
+        await running
+    for test in [value for key, value in scope.items() if key.startswith("test_")]:
+        await test(binance_sim=sim, binance_client=client)
+    assert not sim.stats.throttled
+
+
+def test_the_market_maker_shown_is_the_one_that_runs():
+    source = (ROOT / "binance_orders/_cli/strategy.py").read_text()
+    assert source[source.index("import asyncio") :] in SAMPLES.values()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", it.lower()).replace(" ", "-") for it in headings]
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_every_public_name_has_a_docstring(module):
+    module, bare = importlib.import_module(module), []
+    for name in module.__all__:
+        thing = getattr(module, name)
+        bare += [] if thing.__doc__ else [name]
+        for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+            described = inspect.isfunction(value) or isinstance(value, property | staticmethod | classmethod)
+            bare += [f"{name}.{member}"] if described and member[0] != "_" and not value.__doc__ else []
+    assert not bare
+
+
+def test_the_manual_names_every_call():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    names = [
+        name for kind in (binance_orders.Client, Governor, binance_orders.Tracker) for name in vars(kind)
+    ]
+    assert [
+        name for name in names + binance_orders.errors.__all__ if name[0] != "_" and name not in manual
+    ] == []
