@@ -191,6 +191,14 @@ async def test_rules_are_reloaded_after_the_exchange_refuses_a_tick(client, sim)
     assert client.rules("btcusdt").tick_size == Decimal("0.5")
 
 
+async def test_rules_can_be_reloaded_by_hand(client, sim):
+    sim.list_symbol("NEWUSDT", price=10, tick="0.1")
+    with pytest.raises(InvalidOrder, match="not listed"):
+        client.rules("NEWUSDT")
+    await client.reload_rules()
+    assert client.rules("NEWUSDT").round_price("9.96") == 10
+
+
 async def test_bad_orders_do_not_reload_the_listing_each(client, sim):
     with takes(0, 0.01):
         for number in range(100):
