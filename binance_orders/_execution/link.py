@@ -25,7 +25,7 @@ from binance_orders._transport.trip import Trip
 from binance_orders._wire import decode, outcome, rejections
 from binance_orders._wire.decode import Decoder
 from binance_orders._wire.encode import Params
-from binance_orders._wire.endpoints import Endpoint, Endpoints
+from binance_orders._wire.endpoints import COUNTER_NAMES, Endpoint, Endpoints
 from binance_orders._wire.outcome import Failure, Verdict
 from binance_orders.errors import BudgetTimeout, OrderError, RateLimited
 
@@ -95,7 +95,7 @@ class Link:
             if (limit := outcome.quoted_limit(failure)) is not None:
                 counter = pauses.counter_of(failure)
                 if limit < self.seat.ledger.buckets[counter].limit:
-                    self.adopt(Limits(**{Limits.__struct_fields__[counter]: limit}))
+                    self.adopt(Limits(**{COUNTER_NAMES[counter]: limit}))
             pause = pauses.pause_for(failure, trip, self.seat.ledger, self.clock)
             self.seat.pause(self.now() + pause.seconds, pause.reason, orders_only=pause.orders_only)
             scope = "orders" if pause.orders_only else "all requests"
@@ -182,7 +182,7 @@ class Link:
         server_ms = await self.call(
             self.api.time, {}, decode.server_time, max_wait=max_wait, lane=EXIT, carrier=carry
         )
-        return trips[-1].sent_at or trips[-1].ended_at, trips[-1].ended_at, server_ms
+        return trips[-1].left_at, trips[-1].ended_at, server_ms
 
     def _throttled(self, waiter: Waiter) -> None:
         fire(
@@ -191,7 +191,6 @@ class Link:
         )
 
     def _answered(self, trip: Trip, code: int, asked_at: float, ids: tuple[str, ...]) -> None:
-        left_at = trip.sent_at or trip.ended_at
         event = Answered(
             trip.endpoint.method,
             trip.endpoint.path,
@@ -199,8 +198,8 @@ class Link:
             "websocket" if trip.by_socket else "rest",
             trip.status,
             code,
-            left_at - asked_at,
-            trip.ended_at - left_at,
+            trip.left_at - asked_at,
+            trip.ended_at - trip.left_at,
         )
         log.debug("%s", event)
         fire(self._hooks.answered, event)

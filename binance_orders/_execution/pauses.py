@@ -40,9 +40,7 @@ def pause_for(failure: Failure, trip: Trip, ledger: Ledger, clock: Clock) -> Pau
         elif failure.status == 403:
             seconds = _FIREWALL
         else:  # until the window turns, unless it already has
-            seconds = (
-                bucket.turn_at - clock.now() if (trip.sent_at or trip.ended_at) >= bucket.began else _BRIEF
-            )
+            seconds = bucket.turn_at - clock.now() if trip.left_at >= bucket.began else _BRIEF
     return Paused(seconds, counter != WEIGHT and failure.status not in (403, 418), failure.describe())
 
 

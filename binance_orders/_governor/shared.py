@@ -24,7 +24,7 @@ from binance_orders._governor.seat import Seat
 from binance_orders._governor.store import Address, Ended, Store, StoreDown, Sync, Verdict, Wish
 from binance_orders._model.hooks import log
 from binance_orders._model.limits import Budget
-from binance_orders._wire.endpoints import TEN, WEIGHT, Endpoint
+from binance_orders._wire.endpoints import COUNTER_NAMES, TEN, WEIGHT, Endpoint
 from binance_orders.errors import ClientClosed, ConfigurationError
 
 _HEARTBEAT = 1.0
@@ -72,9 +72,8 @@ class SharedSeat(Seat):
         self._ended: list[Ended] = []
         self._told_wants = [0, 0, 0]
         self._told_pauses = [0.0, 0.0]
-        self._holds: dict[
-            tuple[int, bool], tuple[float, float]
-        ] = {}  # by lane and "is an order": until, length
+        # By lane and "is an order": until when it is held, and for how long.
+        self._holds: dict[tuple[int, bool], tuple[float, float]] = {}
         self._verdict_time = 0.0
         self._calls = 0
         self._call_due = False
@@ -142,7 +141,7 @@ class SharedSeat(Seat):
     def budget(self) -> Budget:
         budget, replace = super().budget(), msgspec.structs.replace
         usages = {}
-        for name, others in zip(("orders_10s", "orders_1m", "weight_1m"), self._others_flying, strict=True):
+        for name, others in zip(COUNTER_NAMES, self._others_flying, strict=True):
             ours = getattr(budget, name)
             usages[name] = replace(
                 ours, in_flight=ours.in_flight + others, remaining=max(0, ours.remaining - others)

@@ -37,6 +37,11 @@ class Trip(msgspec.Struct, eq=False, gc=False):
     by_socket: bool = False
     pooled: bool = False  # it reached the connection pool
 
+    @property
+    def left_at(self) -> float:
+        """When it was sent, or else when it was given up."""
+        return self.sent_at or self.ended_at
+
     def __repr__(self) -> str:
         return f"<Trip {self.endpoint.method} {self.endpoint.path}>"
 

@@ -10,6 +10,13 @@ Market = Literal["usdm", "coinm"]
 
 # The three counters, as indexes into any per-counter sequence.
 TEN, MINUTE, WEIGHT = range(3)
+COUNTER_NAMES = ("orders_10s", "orders_1m", "weight_1m")  # as fields of `Limits` and `Budget`
+# As Binance names them: `rateLimitType`, `interval`, `intervalNum`.
+COUNTERS = {
+    ("ORDERS", "SECOND", 10): TEN,
+    ("ORDERS", "MINUTE", 1): MINUTE,
+    ("REQUEST_WEIGHT", "MINUTE", 1): WEIGHT,
+}
 BATCH_SIZE = 5
 CANCEL_BATCH_SIZE = 10
 

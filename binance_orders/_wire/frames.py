@@ -9,7 +9,7 @@ import msgspec
 from binance_orders._model import events
 from binance_orders._wire.decode import loads, tidy
 from binance_orders._wire.encode import Params
-from binance_orders._wire.endpoints import MINUTE, TEN, WEIGHT
+from binance_orders._wire.endpoints import COUNTERS, MINUTE, TEN, WEIGHT
 from binance_orders._wire.outcome import UNREADABLE
 
 # For each event: its type, and the keys under which its fields are nested.
@@ -20,11 +20,6 @@ EVENTS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "ACCOUNT_UPDATE": (events.AccountUpdate, ("a",)),
     "ACCOUNT_CONFIG_UPDATE": (events.AccountConfigUpdate, ("ac", "ai")),
     "MARGIN_CALL": (events.MarginCall, ()),
-}
-_COUNTERS = {
-    ("ORDERS", "SECOND", 10): TEN,
-    ("ORDERS", "MINUTE", 1): MINUTE,
-    ("REQUEST_WEIGHT", "MINUTE", 1): WEIGHT,
 }
 
 
@@ -54,7 +49,7 @@ class Reply(msgspec.Struct, gc=False, rename="camel"):
         """The three counters, each -1 where the reply is silent."""
         found = [-1, -1, -1]
         for entry in self.rate_limits or ():
-            index = _COUNTERS.get((entry.rate_limit_type, entry.interval, entry.interval_num))
+            index = COUNTERS.get((entry.rate_limit_type, entry.interval, entry.interval_num))
             if index is not None:
                 found[index] = entry.count
         return found[TEN], found[MINUTE], found[WEIGHT]

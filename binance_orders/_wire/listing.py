@@ -10,6 +10,7 @@ import msgspec
 from binance_orders._model.limits import Limits
 from binance_orders._model.rules import SymbolRules
 from binance_orders._wire.decode import Body, lenient, loads, tidy
+from binance_orders._wire.endpoints import COUNTER_NAMES, COUNTERS
 from binance_orders._wire.outcome import UNREADABLE, Failure, classify
 
 _FIELDS = {
@@ -35,11 +36,6 @@ _FILTERS = {
     "MIN_NOTIONAL": {"notional": "min_notional"},
     "PERCENT_PRICE": {"multiplierUp": "multiplier_up", "multiplierDown": "multiplier_down"},
     "MAX_NUM_ORDERS": {"limit": "max_num_orders"},
-}
-_COUNTERS = {
-    ("ORDERS", "SECOND", 10): "orders_10s",
-    ("ORDERS", "MINUTE", 1): "orders_1m",
-    ("REQUEST_WEIGHT", "MINUTE", 1): "weight_1m",
 }
 
 
@@ -86,11 +82,11 @@ def _rules(symbol: str, data: Any) -> SymbolRules:
 def _limits(entries: Any) -> Limits:
     found = {}
     for entry in msgspec.convert(entries, list[dict[str, Any]]):
-        name = _COUNTERS.get(
+        counter = COUNTERS.get(
             (entry.get("rateLimitType", ""), entry.get("interval", ""), entry.get("intervalNum", 0))
         )
-        if name and int(entry["limit"]) > 0:
-            found[name] = int(entry["limit"])
+        if counter is not None and int(entry["limit"]) > 0:
+            found[COUNTER_NAMES[counter]] = int(entry["limit"])
     return Limits(**found)
 
 
