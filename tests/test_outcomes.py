@@ -111,6 +111,20 @@ async def test_a_shed_cancel_is_not_resent_either(client, sim):
     assert len(sim.open_orders()) == 1
 
 
+async def test_a_pause_that_begins_after_the_ticket_still_holds_the_order(connect, sim):
+    def pause_once(event):
+        if event.client_order_ids and not paused:
+            seat = client._session.link.seat
+            paused.append(sim.time())
+            seat.pause(seat.now() + 5, "a ban", orders_only=False)
+
+    paused = []
+    client = await connect(hooks=bo.Hooks(sent=pause_once))
+    await client.place(bid())
+    [request] = writes(sim)
+    assert request.time >= paused[0] + 5
+
+
 async def test_a_restart_is_ridden_out_or_reported_as_not_sent(client, sim):
     restarting = asyncio.create_task(sim.restart(1.0))
     await asyncio.sleep(0.1)

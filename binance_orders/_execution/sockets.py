@@ -32,8 +32,11 @@ class SocketKeeper:
         self._link.tasks.spawn(self._keep())
 
     def _route(self, trip: Trip) -> Awaitable[None]:
-        sending = None if self._socket is None else self._socket.carry(trip)
-        return sending or self._link.rest.send(trip)
+        link, socket = self._link, self._socket
+        # A pause may have begun since the ticket was granted. REST then holds the request back.
+        if socket is None or link.now() < link.seat.ledger.pause_for(trip.endpoint.cost).until:
+            return link.rest.send(trip)
+        return socket.carry(trip) or link.rest.send(trip)
 
     async def _keep(self) -> None:
         pacer = retry.Pacer()
