@@ -6,11 +6,9 @@ with an underscore are not.
 
 import logging as _logging
 
+from binance_orders._account.stream import UserStream
+from binance_orders._account.tracker import Tracker
 from binance_orders._client import Client
-from binance_orders._execution.deadman import DeadManSwitch
-from binance_orders._execution.quoting import Requote
-from binance_orders._execution.stream import UserStream
-from binance_orders._execution.tracker import Tracker
 from binance_orders._governor.governor import Governor
 from binance_orders._model.events import (
     AccountConfigUpdate,
@@ -32,6 +30,8 @@ from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
 from binance_orders._model.rules import SymbolRules
+from binance_orders._trading.deadman import DeadManSwitch
+from binance_orders._trading.quoting import Requote
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import (
     AuthenticationFailed,

@@ -1,4 +1,4 @@
-"""The calls that users make. Each checks its arguments and hands over to `_execution`."""
+"""The calls that users make. Each checks its arguments and hands over."""
 
 from __future__ import annotations
 
@@ -7,15 +7,8 @@ from datetime import datetime
 from types import TracebackType
 from typing import Literal, Self
 
-from binance_orders._execution import settings
-from binance_orders._execution.cancelling import Target
-from binance_orders._execution.deadman import DeadManSwitch
-from binance_orders._execution.placing import expected, listed
-from binance_orders._execution.quoting import Requote
-from binance_orders._execution.session import Session
-from binance_orders._execution.settings import DEFAULT_MAX_WAIT, Settings, option
-from binance_orders._execution.stream import UserStream
-from binance_orders._execution.tracker import Tracker
+from binance_orders._account.stream import UserStream
+from binance_orders._account.tracker import Tracker
 from binance_orders._governor.governor import Governor
 from binance_orders._model import values
 from binance_orders._model.hooks import Hooks, check_callback
@@ -25,6 +18,13 @@ from binance_orders._model.order import Order
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
 from binance_orders._model.rules import SymbolRules
 from binance_orders._model.values import Number
+from binance_orders._orders.cancelling import Target
+from binance_orders._orders.placing import expected, listed
+from binance_orders._parts import Session
+from binance_orders._session import settings
+from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings, option
+from binance_orders._trading.deadman import DeadManSwitch
+from binance_orders._trading.quoting import Requote
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder, OrderError, OutcomeUnknown
 

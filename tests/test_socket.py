@@ -10,7 +10,7 @@ from hypothesis import given
 from test_replies import BYTES
 
 import binance_orders as bo
-from binance_orders._execution import sockets
+from binance_orders._session import sockets
 from binance_orders._transport import channel
 from binance_orders._wire import decode, frames, outcome
 from binance_orders.sim import Fault

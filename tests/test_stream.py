@@ -6,7 +6,7 @@ import pytest
 from helpers import bid, buy, stop, takes, until
 
 import binance_orders as bo
-from binance_orders._execution import feed
+from binance_orders._account import feed
 from binance_orders._wire import frames
 from binance_orders.sim import Fault
 

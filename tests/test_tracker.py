@@ -7,7 +7,7 @@ from helpers import assert_tracker_matches, bid, buy, fleeting, stop, until
 
 import binance_orders as bo
 from binance_orders import Order, OrderInfo, Trade
-from binance_orders._execution.books import Books, key_of
+from binance_orders._account.books import Books, key_of
 from binance_orders.sim import Fault
 
 

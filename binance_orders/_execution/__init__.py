@@ -1,1 +1,1 @@
-"""An order's journey: validate, queue, pack, send, retry, resolve."""
+"""Only what stored pickles refer to."""

@@ -5,12 +5,6 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable
 
-from binance_orders._execution import retry
-from binance_orders._execution.link import Link
-from binance_orders._execution.register import Register
-from binance_orders._execution.resolver import Resolver
-from binance_orders._execution.settings import DEFAULT_MAX_WAIT
-from binance_orders._execution.tasks import stop
 from binance_orders._governor.bucket import EXIT
 from binance_orders._model import sightings
 from binance_orders._model.events import (
@@ -22,6 +16,12 @@ from binance_orders._model.events import (
     UnknownEvent,
 )
 from binance_orders._model.hooks import log
+from binance_orders._orders.register import Register
+from binance_orders._orders.resolver import Resolver
+from binance_orders._session import retry
+from binance_orders._session.link import Link
+from binance_orders._session.settings import DEFAULT_MAX_WAIT
+from binance_orders._session.tasks import stop
 from binance_orders._transport.channel import MAX_AGE, Channel
 from binance_orders._wire import decode, frames
 from binance_orders.errors import ClientClosed, OrderError, Rejected

@@ -6,10 +6,10 @@ import asyncio
 
 import msgspec
 
-from binance_orders._execution.link import Link
 from binance_orders._model.hooks import log
 from binance_orders._model.limits import Limits
 from binance_orders._model.rules import SymbolRules
+from binance_orders._session.link import Link
 from binance_orders._wire import listing
 from binance_orders.errors import AuthenticationFailed, InvalidOrder, OrderError, RegionBlocked
 

@@ -7,16 +7,16 @@ from decimal import Decimal
 
 import msgspec
 
-from binance_orders._execution.dispatcher import Dispatcher
-from binance_orders._execution.job import Job, Result
-from binance_orders._execution.link import Link
-from binance_orders._execution.memory import Memory
-from binance_orders._execution.queries import Queries
-from binance_orders._execution.register import Register
-from binance_orders._execution.tasks import all_of
 from binance_orders._governor.bucket import EXIT
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.dispatcher import Dispatcher
+from binance_orders._orders.job import Job, Result
+from binance_orders._orders.memory import Memory
+from binance_orders._orders.queries import Queries
+from binance_orders._orders.register import Register
+from binance_orders._session.link import Link
+from binance_orders._session.tasks import all_of
 from binance_orders._wire import decode, encode
 from binance_orders._wire.endpoints import CANCEL_BATCH_SIZE
 from binance_orders.errors import NotOpen, OrderError, OrderNotFound, OutcomeUnknown, Withdrawn

@@ -9,11 +9,11 @@ from decimal import Decimal
 
 import msgspec
 
-from binance_orders._execution.job import Job
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._model.values import EXACT
+from binance_orders._orders.job import Job
 from binance_orders.errors import NotOpen, OrderNotFound, OutcomeUnknown, Rejected
 
 _ZERO = Decimal(0)

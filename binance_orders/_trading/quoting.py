@@ -8,20 +8,20 @@ from collections import defaultdict
 
 import msgspec
 
-from binance_orders._execution import ladder
-from binance_orders._execution.cancelling import Cancelling
-from binance_orders._execution.feed import Feed
-from binance_orders._execution.job import Job
-from binance_orders._execution.ladder import Quote, Step
-from binance_orders._execution.link import Link
-from binance_orders._execution.placing import Placing
-from binance_orders._execution.queries import Queries
-from binance_orders._execution.register import Register
-from binance_orders._execution.settings import DEFAULT_MAX_WAIT
-from binance_orders._execution.tasks import all_of
+from binance_orders._account.feed import Feed
 from binance_orders._model import events, sightings
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.cancelling import Cancelling
+from binance_orders._orders.job import Job
+from binance_orders._orders.placing import Placing
+from binance_orders._orders.queries import Queries
+from binance_orders._orders.register import Register
+from binance_orders._session.link import Link
+from binance_orders._session.settings import DEFAULT_MAX_WAIT
+from binance_orders._session.tasks import all_of
+from binance_orders._trading import ladder
+from binance_orders._trading.ladder import Quote, Step
 from binance_orders.errors import InvalidOrder, NotOpen, OrderError, OrderNotFound, Withdrawn
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from binance_orders._execution.link import Link
 from binance_orders._model.replies import Balance, BookTicker, Leverage, Position
+from binance_orders._session.link import Link
 from binance_orders._wire import decode
 from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import Endpoint

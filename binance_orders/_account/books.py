@@ -6,8 +6,8 @@ from decimal import Decimal
 
 import msgspec
 
-from binance_orders._execution.memory import Recent
 from binance_orders._model.replies import OrderInfo, Position, Trade
+from binance_orders._orders.memory import Recent
 
 Key = tuple[str, bool, int | None]  # symbol, whether in the algo book, order id
 _ZERO = Decimal(0)

@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
-from binance_orders._execution.dispatcher import Dispatcher
-from binance_orders._execution.job import Job, Parcel, Result
-from binance_orders._execution.link import Link
-from binance_orders._execution.memory import Memory
-from binance_orders._execution.rulebook import Rulebook
 from binance_orders._governor.bucket import ENTRY, EXIT
 from binance_orders._model import rules
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.dispatcher import Dispatcher
+from binance_orders._orders.job import Job, Parcel, Result
+from binance_orders._orders.memory import Memory
+from binance_orders._session.link import Link
+from binance_orders._session.rulebook import Rulebook
 from binance_orders._wire import decode, encode
 from binance_orders._wire.endpoints import BATCH_SIZE
 from binance_orders.errors import InvalidOrder

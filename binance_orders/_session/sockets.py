@@ -5,10 +5,10 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Awaitable
 
-from binance_orders._execution import retry
-from binance_orders._execution.link import Link
 from binance_orders._governor.bucket import EXIT
 from binance_orders._model.hooks import log
+from binance_orders._session import retry
+from binance_orders._session.link import Link
 from binance_orders._transport.channel import MAX_AGE
 from binance_orders._transport.socket import ApiSocket
 from binance_orders._transport.trip import Trip

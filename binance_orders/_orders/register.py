@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterable
 
 from msgspec.structs import force_setattr
 
-from binance_orders._execution.job import Job, Parcel, Result
-from binance_orders._execution.link import Link
-from binance_orders._execution.memory import Memory
-from binance_orders._execution.resolver import Resolver
 from binance_orders._model.hooks import fire, log
 from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.job import Job, Parcel, Result
+from binance_orders._orders.memory import Memory
+from binance_orders._orders.resolver import Resolver
+from binance_orders._session.link import Link
 from binance_orders.errors import ClientClosed, NotSent, OrderError, OutcomeUnknown, Withdrawn
 
 MAX_ORPHANS = 10_000

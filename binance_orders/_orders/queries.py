@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from binance_orders._execution.link import Link
-from binance_orders._execution.memory import Memory
-from binance_orders._execution.tasks import all_of
 from binance_orders._governor.bucket import ENTRY
 from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.memory import Memory
+from binance_orders._session.link import Link
+from binance_orders._session.tasks import all_of
 from binance_orders._wire import decode, encode
 from binance_orders._wire.encode import Params
 from binance_orders._wire.outcome import Failure, Verdict

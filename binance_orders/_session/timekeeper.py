@@ -7,9 +7,9 @@ import contextlib
 import math
 from collections.abc import Awaitable, Callable
 
-from binance_orders._execution.tasks import Tasks, all_of
 from binance_orders._governor.seat import Seat
 from binance_orders._model.hooks import log
+from binance_orders._session.tasks import Tasks, all_of
 from binance_orders._transport.clock import Clock
 from binance_orders._wire.outcome import Failure, Verdict
 from binance_orders.errors import OrderError

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Generic, TypeVar
 
-from binance_orders._execution.link import Link
 from binance_orders._model import values
 from binance_orders._model.replies import OrderInfo, Trade
+from binance_orders._session.link import Link
 from binance_orders._wire import decode
 from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import Endpoint

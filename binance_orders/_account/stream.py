@@ -9,7 +9,7 @@ from typing import Self
 
 import msgspec
 
-from binance_orders._execution.feed import Feed
+from binance_orders._account.feed import Feed
 from binance_orders._model.events import Event, StreamGap
 from binance_orders.errors import ConfigurationError
 

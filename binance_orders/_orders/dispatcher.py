@@ -9,14 +9,14 @@ from operator import attrgetter
 
 import msgspec
 
-from binance_orders._execution import retry
-from binance_orders._execution.job import Job, Parcel, Result
-from binance_orders._execution.link import Link
-from binance_orders._execution.register import Register
-from binance_orders._execution.resolver import Resolver
-from binance_orders._execution.rulebook import Rulebook
 from binance_orders._governor.ledger import Ticket
 from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.job import Job, Parcel, Result
+from binance_orders._orders.register import Register
+from binance_orders._orders.resolver import Resolver
+from binance_orders._session import retry
+from binance_orders._session.link import Link
+from binance_orders._session.rulebook import Rulebook
 from binance_orders._transport.trip import Trip
 from binance_orders._wire import decode, encode, rejections
 from binance_orders._wire.endpoints import Endpoint
@@ -110,7 +110,9 @@ class Dispatcher:
         for job in jobs:
             job.trip = trip
         try:
-            outcome = await self._link.send(trip, ticket, decoder, jobs[0].asked_at, jobs)
+            outcome = await self._link.send(
+                trip, ticket, decoder, jobs[0].asked_at, (it.client_order_id for it in jobs)
+            )
         except BaseException as error:  # cancellation, as a rule; whatever it is, the jobs must still end
             verdict = Verdict.UNKNOWN if trip.sent_at else Verdict.UNSENT
             self._sort(group, jobs, Failure(verdict, f"interrupted by {type(error).__name__}"), trip)

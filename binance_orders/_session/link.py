@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
 import aiohttp
 import msgspec
 
-from binance_orders._execution import pauses, retry
-from binance_orders._execution.job import Job
-from binance_orders._execution.settings import DEFAULT_MAX_WAIT, Settings
-from binance_orders._execution.tasks import Tasks
-from binance_orders._execution.timekeeper import Timekeeper
 from binance_orders._governor.bucket import ENTRY, EXIT
 from binance_orders._governor.ledger import Ticket
 from binance_orders._governor.line import Waiter
 from binance_orders._model.hooks import Answered, Sent, Throttled, fire, log
 from binance_orders._model.limits import Limits
+from binance_orders._session import pauses, retry
+from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings
+from binance_orders._session.tasks import Tasks
+from binance_orders._session.timekeeper import Timekeeper
 from binance_orders._transport.clock import Clock
 from binance_orders._transport.rest import Rest
 from binance_orders._transport.trip import Trip
@@ -65,13 +64,13 @@ class Link:
         ticket: Ticket,
         decoder: Decoder[T],
         asked_at: float,
-        jobs: Sequence[Job] = (),
+        names: Iterable[str | None] = (),
         carrier: Carrier | None = None,
     ) -> T | Failure:
         """Make one request with a ticket, and settle the ticket however it ends."""
         watched = self._hooked or log.isEnabledFor(logging.DEBUG)
         if watched:
-            ids = tuple(job.client_order_id for job in jobs if job.client_order_id)
+            ids = tuple(filter(None, names))
             fire(self._hooks.sent, Sent(trip.endpoint.method, trip.endpoint.path, ids, self.now() - asked_at))
         try:
             await (carrier or self.route)(trip)

@@ -7,17 +7,17 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import TYPE_CHECKING, Self
 
-from binance_orders._execution import retry
-from binance_orders._execution.books import Books, key_of
-from binance_orders._execution.settings import DEFAULT_MAX_WAIT
-from binance_orders._execution.tasks import stop
+from binance_orders._account.books import Books, key_of
 from binance_orders._model import events, sightings, values
 from binance_orders._model.hooks import log
 from binance_orders._model.replies import OrderInfo, Position, Trade
+from binance_orders._session import retry
+from binance_orders._session.settings import DEFAULT_MAX_WAIT
+from binance_orders._session.tasks import stop
 from binance_orders.errors import ClientClosed, ConfigurationError, OrderError, Rejected
 
 if TYPE_CHECKING:
-    from binance_orders._execution.session import Session
+    from binance_orders._parts import Session
 
 _OVERLAP_MS = 5000  # how far before a gap's start the history is read
 _SECOND_LOOK = 10.0

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from types import TracebackType
 from typing import Self
 
-from binance_orders._execution.link import Link
-from binance_orders._execution.tasks import all_of, stop
 from binance_orders._governor.bucket import VITAL
 from binance_orders._model.hooks import fire, log
+from binance_orders._session.link import Link
+from binance_orders._session.tasks import all_of, stop
 from binance_orders._wire import decode
 from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import WEIGHT

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from binance_orders._execution.account import Account
-from binance_orders._execution.cancelling import Cancelling
-from binance_orders._execution.dispatcher import Dispatcher
-from binance_orders._execution.feed import Feed
-from binance_orders._execution.history import History
-from binance_orders._execution.link import Link
-from binance_orders._execution.memory import Memory
-from binance_orders._execution.placing import Placing
-from binance_orders._execution.queries import Queries
-from binance_orders._execution.quoting import Quoting
-from binance_orders._execution.register import Register
-from binance_orders._execution.resolver import Claim, Resolver
-from binance_orders._execution.rulebook import Rulebook
-from binance_orders._execution.settings import DEFAULT_MAX_WAIT, Settings
-from binance_orders._execution.sockets import SocketKeeper
-from binance_orders._execution.tasks import all_of
+from binance_orders._account.account import Account
+from binance_orders._account.feed import Feed
+from binance_orders._account.history import History
 from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.cancelling import Cancelling
+from binance_orders._orders.dispatcher import Dispatcher
+from binance_orders._orders.memory import Memory
+from binance_orders._orders.placing import Placing
+from binance_orders._orders.queries import Queries
+from binance_orders._orders.register import Register
+from binance_orders._orders.resolver import Claim, Resolver
+from binance_orders._session.link import Link
+from binance_orders._session.rulebook import Rulebook
+from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings
+from binance_orders._session.sockets import SocketKeeper
+from binance_orders._session.tasks import all_of
+from binance_orders._trading.quoting import Quoting
 from binance_orders.errors import InvalidOrder, OutcomeUnknown
 
 

@@ -1,0 +1,1 @@
+"""One record per order and its state machine; sending, cancelling and resolving; handles."""

@@ -1,0 +1,1 @@
+"""What is built on orders: quotes and the dead-man switch."""
