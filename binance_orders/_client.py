@@ -20,7 +20,7 @@ from binance_orders._model.rules import SymbolRules
 from binance_orders._model.values import Number
 from binance_orders._orders.cancelling import Target
 from binance_orders._orders.placing import expected, listed
-from binance_orders._parts import Session
+from binance_orders._parts import Parts
 from binance_orders._session import settings
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings, option
 from binance_orders._trading.deadman import DeadManSwitch
@@ -76,11 +76,11 @@ class Client:
             auto_batch=auto_batch,
             hooks=Hooks() if hooks is None else hooks,
         )
-        self._session: Session | None = None
-        self._latest: Session | None = None  # outlives `close`, for `orphans` and `budget`
+        self._parts: Parts | None = None
+        self._latest: Parts | None = None  # outlives `close`, for `orphans` and `budget`
 
     def __repr__(self) -> str:
-        state = "open" if self._session else "closed"
+        state = "open" if self._parts else "closed"
         return f"<Client {self._settings.market} {self._settings.addresses.rest} {state}>"
 
     async def __aenter__(self) -> Self:
@@ -97,28 +97,28 @@ class Client:
         if self._latest is not None and not self._latest.register.closed:
             raise ConfigurationError("the client is already open")
         earlier = self._latest
-        session = self._latest = Session(self._settings)
+        parts = self._latest = Parts(self._settings)
         if earlier is not None:
-            session.register.inherit(earlier.register)
+            parts.register.inherit(earlier.register)
         try:
-            await session.open()
+            await parts.open()
         except BaseException:
-            await session.close(0.0)
+            await parts.close(0.0)
             raise
-        self._session = session
+        self._parts = parts
 
     async def close(self, grace: float = 2.0) -> None:
         """Close. Queued writes end as `ClientClosed`; those in flight get `grace`, then end as unknown."""
         grace = values.seconds("grace", grace)
-        session, self._session = self._session, None
-        if session is not None:
-            await session.close(grace)
+        parts, self._parts = self._parts, None
+        if parts is not None:
+            await parts.close(grace)
 
     @property
-    def _open(self) -> Session:
-        if self._session is None:
+    def _open(self) -> Parts:
+        if self._parts is None:
             raise ClientClosed("not sent: the client is not open; use it inside `async with`")
-        return self._session
+        return self._parts
 
     # Placing and modifying
 
@@ -244,7 +244,10 @@ class Client:
         """
         check_callback("on_failure", on_failure)
         return DeadManSwitch(
-            self._open.link, _symbols(symbols), values.seconds("countdown", countdown, least=0.1), on_failure
+            self._open.session,
+            _symbols(symbols),
+            values.seconds("countdown", countdown, least=0.1),
+            on_failure,
         )
 
     # Streams and market making
@@ -254,7 +257,9 @@ class Client:
 
         A consumer that falls `max_buffer` events behind loses newer ones, and gets a `StreamGap` instead.
         """
-        return UserStream(self._open.feed, values.whole("max_buffer", max_buffer), self._open.link.clock.ms)
+        return UserStream(
+            self._open.feed, values.whole("max_buffer", max_buffer), self._open.session.clock.ms
+        )
 
     def tracker(self, symbols: str | Iterable[str] | None = None, *, history: int = 10_000) -> Tracker:
         """A live record of open orders, fills and positions: `async with client.tracker() as tracker`.
@@ -397,7 +402,7 @@ class Client:
 
     def budget(self) -> Budget:
         """What is used, in flight and left of each limit; the queue's length; any pause."""
-        return (self._latest or self._open).link.seat.budget()
+        return (self._latest or self._open).session.permits.snapshot()
 
     def rules(self, symbol: str) -> SymbolRules:
         """A symbol's filters as last loaded, with `round_price` and `round_quantity`."""
@@ -409,7 +414,7 @@ class Client:
 
     def exchange_time(self) -> float:
         """The exchange's clock, in epoch seconds."""
-        return self._open.link.clock.ms() / 1000
+        return self._open.session.clock.ms() / 1000
 
 
 def _symbols(symbols: str | Iterable[str]) -> list[str]:

@@ -13,8 +13,8 @@ from binance_orders._orders.placing import Placing
 from binance_orders._orders.queries import Queries
 from binance_orders._orders.register import Register
 from binance_orders._orders.resolver import Claim, Resolver
-from binance_orders._session.link import Link
 from binance_orders._session.rulebook import Rulebook
+from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings
 from binance_orders._session.sockets import SocketKeeper
 from binance_orders._session.tasks import all_of
@@ -22,35 +22,35 @@ from binance_orders._trading.quoting import Quoting
 from binance_orders.errors import InvalidOrder, OutcomeUnknown
 
 
-class Session:
+class Parts:
     """The parts of one client, from `open` to `close`."""
 
     def __init__(self, settings: Settings) -> None:
-        self.link = link = Link(settings)
+        self.session = session = Session(settings)
         self._memory = memory = Memory()
-        self._resolver = resolver = Resolver(link, memory)
-        self.rulebook = Rulebook(link)
-        self.register = Register(link, memory, resolver)
-        dispatcher = Dispatcher(link, self.register, resolver, self.rulebook)
-        self.placing = Placing(link, dispatcher, self.rulebook, memory)
-        self.queries = Queries(link, memory)
-        self.cancelling = Cancelling(link, dispatcher, self.register, self.queries, memory)
-        self.history = History(link)
-        self.account = Account(link)
-        self.feed = Feed(link, self.register, resolver)
-        self.quoting = Quoting(link, self.register, self.feed, self.placing, self.cancelling, self.queries)
+        self._resolver = resolver = Resolver(session, memory)
+        self.rulebook = Rulebook(session)
+        self.register = Register(session, memory, resolver)
+        dispatcher = Dispatcher(session, self.register, resolver, self.rulebook)
+        self.placing = Placing(session, dispatcher, self.rulebook, memory)
+        self.queries = Queries(session, memory)
+        self.cancelling = Cancelling(session, dispatcher, self.register, self.queries, memory)
+        self.history = History(session)
+        self.account = Account(session)
+        self.feed = Feed(session, self.register, resolver)
+        self.quoting = Quoting(session, self.register, self.feed, self.placing, self.cancelling, self.queries)
 
     async def open(self) -> None:
         """Set the clock, load rules and limits, and warm the pool."""
-        link = self.link
-        await link.seat.join()
-        await link.timekeeper.sync(DEFAULT_MAX_WAIT)  # alone, so that a ban meets only one request
-        await all_of(self.rulebook.load_symbols(DEFAULT_MAX_WAIT), link.timekeeper.warm())
+        session = self.session
+        await session.permits.join()
+        await session.timekeeper.sync(DEFAULT_MAX_WAIT)  # alone, so that a ban meets only one request
+        await all_of(self.rulebook.load_symbols(DEFAULT_MAX_WAIT), session.timekeeper.warm())
         await self.rulebook.load_limits(DEFAULT_MAX_WAIT)
-        if link.settings.websocket:
-            await SocketKeeper(link).start()
-        link.tasks.spawn(link.timekeeper.run())
-        link.tasks.spawn(self.rulebook.run())
+        if session.settings.websocket:
+            await SocketKeeper(session).start()
+        session.tasks.spawn(session.timekeeper.run())
+        session.tasks.spawn(self.rulebook.run())
 
     async def close(self, grace: float) -> None:
         """Account for every write, then release every task and connection."""
@@ -58,14 +58,14 @@ class Session:
             await self.register.close(grace)
         finally:
             self.feed.close()
-            await self.link.close()
+            await self.session.close()
 
     async def resolve(self, unknown: OutcomeUnknown, timeout: float) -> OrderInfo:
         """Look again for the effect of an unsettled write."""
         claim = unknown._claim
         if not isinstance(claim, Claim):
             raise InvalidOrder("unknown", "this OutcomeUnknown was not raised by a client")
-        if claim.market != self.link.settings.market:
+        if claim.market != self.session.settings.market:
             raise InvalidOrder("unknown", f"it needs a {claim.market} client")
         found = await self._resolver.resolve(claim, timeout)
         if isinstance(found, str):

@@ -48,14 +48,14 @@ async def traffic(seed, seconds, *, phase=0.0, batch_cost=1, exits=0.05):
     chance, loop = random.Random(seed), asyncio.get_running_loop()
     fake_time.install(loop, grace=0)
     judge = Judge(chance.uniform(-30, 30), phase, batch_cost)
-    seat = Governor(limits=Limits(orders_10s=LIMITS[0], orders_1m=LIMITS[1], weight_1m=LIMITS[2]))._seat(
-        "account"
-    )
+    permits = Governor(
+        limits=Limits(orders_10s=LIMITS[0], orders_1m=LIMITS[1], weight_1m=LIMITS[2])
+    )._permits("account")
 
     async def request():
         endpoint = chance.choices([API.place, API.place_batch, API.balances], [3, 6, 1])[0]
         lane = EXIT if chance.random() < exits else ENTRY
-        ticket = await seat.acquire(endpoint, lane, loop.time() + chance.choice([0, 3, 70, 70]))
+        permit = await permits.acquire(endpoint, lane, loop.time() + chance.choice([0, 3, 70, 70]))
         arrival, readings, status = loop.create_future(), (-1, -1, -1), 0
         loop.call_later(chance.uniform(0.001, 0.2), lambda: arrival.set_result(judge.arrive(endpoint)))
         try:
@@ -66,7 +66,7 @@ async def traffic(seed, seconds, *, phase=0.0, batch_cost=1, exits=0.05):
             if chance.random() < 0.97:
                 readings, status = counts, 200
         finally:
-            seat.settle(ticket, readings, status)
+            permits.settle(permit, readings, status)
 
     async def worker():
         while True:
@@ -78,12 +78,12 @@ async def traffic(seed, seconds, *, phase=0.0, batch_cost=1, exits=0.05):
     workers = [asyncio.create_task(worker()) for _ in range(12)]
     for _ in range(seconds // 30):
         guard = chance.uniform(0.01, 0.1)
-        seat.align(judge.offset + chance.uniform(-guard, guard), guard)
+        permits.align(judge.offset + chance.uniform(-guard, guard), guard)
         await asyncio.sleep(30)
     assert not any(task.done() for task in workers)
     await end(workers)
-    assert (seat.queue.size, seat._in_flight) == (0, 0)
-    assert [(bucket.flying, bucket.queued) for bucket in seat.ledger.buckets] == [(0, [0, 0, 0])] * 3
+    assert (permits.queue.size, permits._in_flight) == (0, 0)
+    assert [(bucket.flying, bucket.queued) for bucket in permits.budget.buckets] == [(0, [0, 0, 0])] * 3
     return judge
 
 

@@ -144,7 +144,7 @@ async def test_cancelling_an_order_that_awaits_a_retry_stops_the_retry(client, s
 
 async def test_history_pages_through_everything(market, sim):
     client, symbol, size = market
-    client._session.link.api.history_page = client._session.link.api.trades_page = 20
+    client._parts.session.api.history_page = client._parts.session.api.trades_page = 20
     start = int(sim.time() * 1000)
     for count in (7, 9, 8, 7, 9, 8, 6):
         await client.place_many([buy(size, symbol)] * count)
@@ -161,7 +161,7 @@ async def test_history_pages_through_everything(market, sim):
 
 
 async def test_history_survives_a_millisecond_that_fills_pages(client, sim):
-    client._session.link.api.trades_page = client._session.link.api.history_page = 10
+    client._parts.session.api.trades_page = client._parts.session.api.history_page = 10
     await client.place_many([buy()] * 35)
     assert len({trade.time for trade in sim.trades()}) == 1
     assert len(await client.trade_history("BTCUSDT")) == 35

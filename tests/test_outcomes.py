@@ -111,12 +111,12 @@ async def test_a_shed_cancel_is_not_resent_either(client, sim):
     assert len(sim.open_orders()) == 1
 
 
-async def test_a_pause_that_begins_after_the_ticket_still_holds_the_order(connect, sim):
+async def test_a_pause_that_begins_after_the_permit_still_holds_the_order(connect, sim):
     def pause_once(event):
         if event.client_order_ids and not paused:
-            seat = client._session.link.seat
+            permits = client._parts.session.permits
             paused.append(sim.time())
-            seat.pause(seat.now() + 5, "a ban", orders_only=False)
+            permits.pause(permits.now() + 5, "a ban", orders_only=False)
 
     paused = []
     client = await connect(hooks=bo.Hooks(sent=pause_once))

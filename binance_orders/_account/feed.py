@@ -19,7 +19,7 @@ from binance_orders._model.hooks import log
 from binance_orders._orders.register import Register
 from binance_orders._orders.resolver import Resolver
 from binance_orders._session import retry
-from binance_orders._session.link import Link
+from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._session.tasks import stop
 from binance_orders._transport.channel import MAX_AGE, Channel
@@ -35,8 +35,8 @@ Listener = Callable[[Event | None], None]  # `None` means that the client has cl
 class Feed:
     """Runs while it has listeners. It never deletes the listen key, which the account's other processes share."""
 
-    def __init__(self, link: Link, register: Register, resolver: Resolver) -> None:
-        self._link = link
+    def __init__(self, session: Session, register: Register, resolver: Resolver) -> None:
+        self._session = session
         self._register = register
         self._resolver = resolver
         self._listeners: list[Listener] = []
@@ -55,7 +55,7 @@ class Feed:
             raise ClientClosed("the client is closed")
         self._listeners = [*self._listeners, listener]
         if self._task is None:
-            self._task = self._link.tasks.spawn(self._run())
+            self._task = self._session.tasks.spawn(self._run())
         try:
             if not self.connected and (error := await asyncio.shield(self._attempt)) is not None:
                 raise error
@@ -78,21 +78,21 @@ class Feed:
         self._listeners = []
 
     async def _run(self) -> None:
-        link, pacer = self._link, retry.Pacer()
+        session, pacer = self._session, retry.Pacer()
         gap: StreamGap | None = None
         while True:
             try:
-                key = await link.call(link.api.start_stream, {}, decode.listen_key, lane=EXIT)
-                socket = await link.open_socket(
-                    link.api.open_stream, link.settings.addresses.stream + key, DEFAULT_MAX_WAIT
+                key = await session.call(session.api.start_stream, {}, decode.listen_key, lane=EXIT)
+                socket = await session.open_socket(
+                    session.api.open_stream, session.settings.addresses.stream + key, DEFAULT_MAX_WAIT
                 )
             except OrderError as error:
                 log.warning("the user stream could not be opened: %s", error)
                 self._report(error)
             else:
-                channel = Channel(socket, self._on_frame, link.clock.ms)
-                link.tasks.spawn(channel.run())
-                renewing = link.tasks.spawn(self._keep_key(key, channel))
+                channel = Channel(socket, self._on_frame, session.clock.ms)
+                session.tasks.spawn(channel.run())
+                renewing = session.tasks.spawn(self._keep_key(key, channel))
                 self._use(channel)
                 try:
                     self._report(None)
@@ -113,19 +113,19 @@ class Feed:
 
         The first renewal is at once: a key that died before its socket was up fails by silence.
         """
-        link, pause = self._link, 0.0
-        too_old_at = link.now() + MAX_AGE
+        session, pause = self._session, 0.0
+        too_old_at = session.now() + MAX_AGE
         while not channel.ended.done():
             await asyncio.sleep(pause)
             try:
-                reply = await link.call(link.api.renew_stream, {}, decode.done, max_wait=5.0, lane=EXIT)
+                reply = await session.call(session.api.renew_stream, {}, decode.done, max_wait=5.0, lane=EXIT)
                 gone, pause = reply.get("listenKey", key) != key, _RENEW_EVERY
             except OrderError as error:
                 log.warning("the listen key was not renewed: %s", error)
                 gone, pause = isinstance(error, Rejected) and error.code == _NO_SUCH_KEY, _RENEW_AGAIN
             if gone:
                 channel.end("the listen key was replaced")
-            elif link.now() >= too_old_at:
+            elif session.now() >= too_old_at:
                 channel.end("the connection neared its 24 hours")
 
     def _on_frame(self, frame: str | bytes) -> None:
@@ -140,7 +140,7 @@ class Feed:
         else:
             self._publish(event)
             if event.name in frames.EVENTS or not event.data:
-                self._publish(StreamGap("an event was unreadable", self._link.clock.ms()))
+                self._publish(StreamGap("an event was unreadable", self._session.clock.ms()))
 
     def _use(self, channel: Channel | None) -> None:
         self._channel = channel

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 from binance_orders._model import values
 from binance_orders._model.replies import OrderInfo, Trade
-from binance_orders._session.link import Link
+from binance_orders._session.session import Session
 from binance_orders._wire import decode
 from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import Endpoint
@@ -20,26 +20,26 @@ _CLOCK_LAG_MS = 60_000  # any further behind, and our timestamps would be refuse
 class History:
     """Each call returns every row in a span of time, oldest first."""
 
-    def __init__(self, link: Link) -> None:
-        self._link = link
+    def __init__(self, session: Session) -> None:
+        self._session = session
 
     async def orders(
         self, symbol: str, start: object, end: object, algo: bool, max_wait: float
     ) -> list[OrderInfo]:
         """The orders of one book that were created in the span."""
-        api = self._link.api
+        api = self._session.api
         endpoint, cursor = (api.algo_history, "algoId") if algo else (api.history, "orderId")
-        pager = _Pager(self._link, endpoint, decode.orders, symbol, api.history_page, cursor, max_wait)
+        pager = _Pager(self._session, endpoint, decode.orders, symbol, api.history_page, cursor, max_wait)
         return await pager.fetch(*self._span(start, end))
 
     async def trades(self, symbol: str, start: object, end: object, max_wait: float) -> list[Trade]:
         """The fills in the span."""
-        api = self._link.api
-        pager = _Pager(self._link, api.trades, decode.trades, symbol, api.trades_page, "fromId", max_wait)
+        api = self._session.api
+        pager = _Pager(self._session, api.trades, decode.trades, symbol, api.trades_page, "fromId", max_wait)
         return await pager.fetch(*self._span(start, end))
 
     def _span(self, start: object, end: object) -> tuple[int, int]:
-        present = self._link.clock.ms() + _CLOCK_LAG_MS
+        present = self._session.clock.ms() + _CLOCK_LAG_MS
         last = present if end is None else values.epoch_ms("end_time", end)
         first = min(last, present) - _WEEK_MS if start is None else values.epoch_ms("start_time", start)
         if first > last:
@@ -54,7 +54,7 @@ class History:
 class _Pager(Generic[Row]):
     def __init__(
         self,
-        link: Link,
+        session: Session,
         endpoint: Endpoint,
         decoder: decode.Decoder[list[Row]],
         symbol: str,
@@ -62,7 +62,7 @@ class _Pager(Generic[Row]):
         cursor: str,
         max_wait: float,
     ) -> None:
-        self._link = link
+        self._session = session
         self._endpoint = endpoint
         self._decoder: decode.Decoder[list[Row]] = decoder
         self._base: Params = {"symbol": symbol, "limit": size}
@@ -103,7 +103,7 @@ class _Pager(Generic[Row]):
             cursor = max(map(_id, page))
 
     async def _page(self, params: Params) -> list[Row]:
-        return await self._link.call(
+        return await self._session.call(
             self._endpoint, self._base | params, self._decoder, max_wait=self._max_wait
         )
 

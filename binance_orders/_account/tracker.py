@@ -17,7 +17,7 @@ from binance_orders._session.tasks import stop
 from binance_orders.errors import ClientClosed, ConfigurationError, OrderError, Rejected
 
 if TYPE_CHECKING:
-    from binance_orders._parts import Session
+    from binance_orders._parts import Parts
 
 _OVERLAP_MS = 5000  # how far before a gap's start the history is read
 _SECOND_LOOK = 10.0
@@ -30,8 +30,8 @@ class Tracker:
     It sees the whole account, other programs' orders included. Reading it makes no request.
     """
 
-    def __init__(self, session: Session, symbols: list[str] | None, history: int) -> None:
-        self._session = session
+    def __init__(self, parts: Parts, symbols: list[str] | None, history: int) -> None:
+        self._parts = parts
         self._symbols = symbols
         self._books = Books(history)
         self._started_ms = 0
@@ -43,10 +43,10 @@ class Tracker:
     async def __aenter__(self) -> Self:
         if self._started_ms:
             raise ConfigurationError("a tracker can be entered once; ask the client for another")
-        session = self._session
-        self._started_ms = session.link.clock.ms()
-        await session.feed.attach(self._on_event)
-        session.register.observers.append(self._on_acknowledgement)
+        parts = self._parts
+        self._started_ms = parts.session.clock.ms()
+        await parts.feed.attach(self._on_event)
+        parts.register.observers.append(self._on_acknowledgement)
         self._live = True
         try:
             await self._load_snapshot()
@@ -57,14 +57,14 @@ class Tracker:
 
     async def __aexit__(self, *_: object) -> None:
         self._on_event(None)
-        self._session.register.observers.remove(self._on_acknowledgement)
-        await self._session.feed.detach(self._on_event)
+        self._parts.register.observers.remove(self._on_acknowledgement)
+        await self._parts.feed.detach(self._on_event)
         await stop(self._mending)
 
     @property
     def synced(self) -> bool:
         """False from the loss of the stream until what was missed has been fetched."""
-        return self._live and self._session.feed.connected and not self._behind
+        return self._live and self._parts.feed.connected and not self._behind
 
     def open_orders(self, symbol: str | None = None) -> list[OrderInfo]:
         """The open orders of both books. A triggered stop shows as the order it created."""
@@ -146,7 +146,7 @@ class Tracker:
             self._mending.cancel()
         self._gap_since = min(since, self._gap_since or since)
         self._behind = True
-        self._mending = self._session.link.tasks.spawn(self._mend(self._gap_since))
+        self._mending = self._parts.session.tasks.spawn(self._mend(self._gap_since))
 
     async def _mend(self, since: int) -> None:
         """Catch up, and do so once more a little later: a new order can stay invisible for a while."""
@@ -165,21 +165,21 @@ class Tracker:
         self._gap_since = None
 
     async def _load_snapshot(self) -> None:
-        session, books, asked_at = self._session, self._books, self._books.serial
+        parts, books, asked_at = self._parts, self._books, self._books.serial
         for symbol in self._symbols or (None,):
-            for info in await session.queries.open(symbol, None, DEFAULT_MAX_WAIT):
+            for info in await parts.queries.open(symbol, None, DEFAULT_MAX_WAIT):
                 books.report(info, snapshot_at=asked_at)
-        positions = await session.account.positions(None, DEFAULT_MAX_WAIT)
+        positions = await parts.account.positions(None, DEFAULT_MAX_WAIT)
         books.set_positions([it for it in positions if self._follows(it.symbol)], asked_at)
 
     async def _catch_up(self, since: int) -> None:
-        session, books, asked_at = self._session, self._books, self._books.serial
+        parts, books, asked_at = self._parts, self._books, self._books.serial
         await self._load_snapshot()
-        for symbol in self._symbols or books.symbols | {job.symbol for job in session.register.pending}:
+        for symbol in self._symbols or books.symbols | {job.symbol for job in parts.register.pending}:
             try:
-                for info in await session.history.orders(symbol, since, None, False, DEFAULT_MAX_WAIT):
+                for info in await parts.history.orders(symbol, since, None, False, DEFAULT_MAX_WAIT):
                     books.report(info, snapshot_at=asked_at)
-                for trade in await session.history.trades(symbol, since, None, DEFAULT_MAX_WAIT):
+                for trade in await parts.history.trades(symbol, since, None, DEFAULT_MAX_WAIT):
                     books.fill(trade, from_history=True)
                 # What is left is older than the gap and no longer open, or is a stop.
                 for missing in [it for it in books.unended(known_by=asked_at) if it.symbol == symbol]:
@@ -191,4 +191,4 @@ class Tracker:
 
     async def _look_up(self, order: OrderInfo) -> OrderInfo | None:
         symbol, algo, order_id = key_of(order)
-        return await self._session.queries.find(symbol, order_id, None, algo, DEFAULT_MAX_WAIT)
+        return await self._parts.queries.find(symbol, order_id, None, algo, DEFAULT_MAX_WAIT)

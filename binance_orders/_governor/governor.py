@@ -1,4 +1,4 @@
-"""The public face of the governor: its settings, and the ledgers it keeps."""
+"""The public face of the governor: its settings, and the budgets it keeps."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import time
 import msgspec
 
 from binance_orders._governor.bucket import Bucket, LearningBucket, WeightBucket
-from binance_orders._governor.ledger import Ledger, Pause
+from binance_orders._governor.budget import AccountBudget, Pause
+from binance_orders._governor.permits import Permits
 from binance_orders._governor.queue import Queue
-from binance_orders._governor.seat import Seat
-from binance_orders._governor.shared import MirrorBucket, SharedSeat, Sharing
+from binance_orders._governor.shared import MirrorBucket, SharedPermits, Sharing
 from binance_orders._governor.store import Address
 from binance_orders._model import values
 from binance_orders._model.limits import Limits
@@ -41,7 +41,7 @@ class Governor:
         self._queue = Queue(max_queue)
         self._weight = WeightBucket(_STANDARD[2], 60.0)
         self._silence = Pause()
-        self._ledgers: dict[str, Ledger] = {}
+        self._budgets: dict[str, AccountBudget] = {}
         self._sharing: Sharing | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
 
@@ -74,15 +74,15 @@ class Governor:
         weight = self._weight
         return (
             f"<Governor weight={weight.count + weight.flying}/{weight.limit} "
-            f"accounts={len(self._ledgers)} queued={self._queue.size}>"
+            f"accounts={len(self._budgets)} queued={self._queue.size}>"
         )
 
-    def _seat(self, account: str) -> Seat:
+    def _permits(self, account: str) -> Permits:
         if self._sharing is None:
-            return Seat(self._queue, self._ledger(account, LearningBucket))
-        return SharedSeat(self._queue, self._ledger(account, MirrorBucket), self._sharing)
+            return Permits(self._queue, self._budget(account, LearningBucket))
+        return SharedPermits(self._queue, self._budget(account, MirrorBucket), self._sharing)
 
-    def _ledger(self, account: str, ten: type[Bucket]) -> Ledger:
+    def _budget(self, account: str, ten: type[Bucket]) -> AccountBudget:
         loop = asyncio.get_running_loop()
         if self._loop is not None and self._loop is not loop:
             if not self._loop.is_closed():
@@ -92,22 +92,22 @@ class Governor:
             self._queue.reset()
         self._loop = loop
         key = hashlib.sha256(account.encode(errors="replace")).hexdigest()[:32]
-        if key not in self._ledgers:
-            ledger = Ledger(
+        if key not in self._budgets:
+            budget = AccountBudget(
                 key, ten(_STANDARD[0], 10.0), Bucket(_STANDARD[1], 60.0), self._weight, self._silence
             )
             now = loop.time()
-            for bucket in ledger.buckets:
+            for bucket in budget.buckets:
                 if not bucket.aligned:  # the host's clock stands in until the exchange's is known
                     bucket.align(now, time.time() - now, 0.0)
-            self._ledgers[key] = ledger
-            self._adopt(ledger, Limits())
-        return self._ledgers[key]
+            self._budgets[key] = budget
+            self._adopt(budget, Limits())
+        return self._budgets[key]
 
-    def _adopt(self, ledger: Ledger, limits: Limits) -> None:
+    def _adopt(self, budget: AccountBudget, limits: Limits) -> None:
         """Take the limits that the exchange has stated, unless they are overridden."""
         stated = msgspec.structs.astuple(limits)
-        for bucket, override, limit in zip(ledger.buckets, self._overrides, stated, strict=True):
+        for bucket, override, limit in zip(budget.buckets, self._overrides, stated, strict=True):
             bucket.resize(override or limit or bucket.limit, self._share)
         self._queue.wake()
 

@@ -1,7 +1,7 @@
-"""A seat whose tickets Redis must confirm.
+"""Permits that Redis must confirm.
 
-The local ledger mirrors the shared one, and the usual queue runs on it to order and pack requests. What it
-grants is then put to Redis, and goes back into the queue if Redis refuses. Without Redis, the same ledger
+The local budget mirrors the shared one, and the usual queue runs on it to order and pack requests. What it
+grants is then put to Redis, and goes back into the queue if Redis refuses. Without Redis, the same budget
 carries on alone, held to a share of each limit.
 """
 
@@ -17,10 +17,10 @@ import msgspec
 
 from binance_orders._governor import store
 from binance_orders._governor.bucket import LearningBucket
-from binance_orders._governor.ledger import NO_READINGS, Ledger, Readings, Ticket
-from binance_orders._governor.line import Line, Waiter
+from binance_orders._governor.budget import NO_READINGS, AccountBudget, Permit, Readings
+from binance_orders._governor.fifo import Fifo, QueuedRequest
+from binance_orders._governor.permits import Permits
 from binance_orders._governor.queue import Queue
-from binance_orders._governor.seat import Seat
 from binance_orders._governor.store import Address, Ended, Store, StoreDown, Sync, Verdict, Wish
 from binance_orders._model.hooks import log
 from binance_orders._model.limits import Budget
@@ -35,7 +35,7 @@ _UNKNOWN_MEMBERS = 9
 _FIRST_HOLD, _LONGEST_HOLD = 0.01, 0.16
 _CONCURRENT_CALLS = 8
 
-_Proposal = tuple[list[Waiter], Ticket]
+_Proposal = tuple[list[QueuedRequest], Permit]
 
 
 class Sharing(msgspec.Struct, frozen=True):
@@ -55,13 +55,13 @@ class MirrorBucket(LearningBucket):
         return windows
 
 
-class SharedSeat(Seat):
+class SharedPermits(Permits):
     """One member of a shared budget."""
 
-    def __init__(self, queue: Queue, ledger: Ledger, sharing: Sharing) -> None:
-        super().__init__(queue, ledger)
+    def __init__(self, queue: Queue, budget: AccountBudget, sharing: Sharing) -> None:
+        super().__init__(queue, budget)
         self._sharing = sharing
-        self._store = Store(sharing.address, ledger.key)
+        self._store = Store(sharing.address, budget.key)
         self._member: str | None = None  # our name in Redis, while we are a member
         self._former: str | None = None
         self._degraded = False
@@ -100,34 +100,35 @@ class SharedSeat(Seat):
         self._requeue_all()
         await self._store.close()
 
-    def try_take(self, endpoint: Endpoint, lane: int, packable: bool) -> Ticket | None:
+    def try_take(self, endpoint: Endpoint, lane: int, packable: bool) -> Permit | None:
         return super().try_take(endpoint, lane, packable) if self._member is None else None
 
-    def enqueue(self, waiter: Waiter) -> None:
-        super().enqueue(waiter)
+    def enqueue(self, request: QueuedRequest) -> None:
+        super().enqueue(request)
         if any(
-            cost and not told for cost, told in zip(waiter.endpoint.cost.worst, self._told_wants, strict=True)
+            cost and not told
+            for cost, told in zip(request.endpoint.cost.worst, self._told_wants, strict=True)
         ):
             self._call_soon()  # even if it cannot go yet, it has a claim on the next refill
 
-    def held_until(self, line: Line) -> float:
-        is_order = bool(line.cost.worst[TEN])
-        return max(self._holds.get((lane, is_order), (0.0, 0.0))[0] for lane in range(line.lane + 1))
+    def held_until(self, fifo: Fifo) -> float:
+        is_order = bool(fifo.cost.worst[TEN])
+        return max(self._holds.get((lane, is_order), (0.0, 0.0))[0] for lane in range(fifo.lane + 1))
 
-    def _hand_over(self, group: list[Waiter], ticket: Ticket) -> None:
+    def _hand_over(self, group: list[QueuedRequest], permit: Permit) -> None:
         if self._member is None:
-            super()._hand_over(group, ticket)
+            super()._hand_over(group, permit)
         else:
-            self._proposals.append((group, ticket))
+            self._proposals.append((group, permit))
             self._call_soon()
 
-    def settle(self, ticket: Ticket, readings: Readings, status: int) -> None:
-        super().settle(ticket, readings, status)
-        self._report(ticket, readings, status)
+    def settle(self, permit: Permit, readings: Readings, status: int) -> None:
+        super().settle(permit, readings, status)
+        self._report(permit, readings, status)
 
-    def refund(self, ticket: Ticket) -> None:
-        super().refund(ticket)
-        self._report(ticket, NO_READINGS, store.NEVER_LEFT)
+    def refund(self, permit: Permit) -> None:
+        super().refund(permit)
+        self._report(permit, NO_READINGS, store.NEVER_LEFT)
 
     def pause(self, until: float, reason: str, *, orders_only: bool) -> None:
         super().pause(until, reason, orders_only=orders_only)
@@ -138,15 +139,15 @@ class SharedSeat(Seat):
         self._clock = offset, guard
         self._call_soon()
 
-    def budget(self) -> Budget:
-        budget, replace = super().budget(), msgspec.structs.replace
+    def snapshot(self) -> Budget:
+        snapshot, replace = super().snapshot(), msgspec.structs.replace
         usages = {}
         for name, others in zip(COUNTER_NAMES, self._others_flying, strict=True):
-            ours = getattr(budget, name)
+            ours = getattr(snapshot, name)
             usages[name] = replace(
                 ours, in_flight=ours.in_flight + others, remaining=max(0, ours.remaining - others)
             )
-        return replace(budget, degraded=self._degraded, **usages)
+        return replace(snapshot, degraded=self._degraded, **usages)
 
     # Talking to Redis
 
@@ -155,9 +156,9 @@ class SharedSeat(Seat):
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
-    def _report(self, ticket: Ticket, readings: Readings, status: int) -> None:
-        if ticket.receipt is not None and ticket.receipt[0] == self._member:
-            self._ended.append(Ended(ticket.cost, ticket.receipt[1], readings, status))
+    def _report(self, permit: Permit, readings: Readings, status: int) -> None:
+        if permit.receipt is not None and permit.receipt[0] == self._member:
+            self._ended.append(Ended(permit.cost, permit.receipt[1], readings, status))
             self._call_soon()
 
     def _call_soon(self) -> None:
@@ -195,29 +196,29 @@ class SharedSeat(Seat):
         finally:
             waited_for_a_slot = self._call_due and self._calls == _CONCURRENT_CALLS
             self._calls -= 1
-            for group, ticket in proposals:
-                self._requeue(group, ticket)
+            for group, permit in proposals:
+                self._requeue(group, permit)
             if waited_for_a_slot and not self._closed:
                 self._start_call()
 
     def _sync(self, member: str, proposals: list[_Proposal]) -> Sync:
-        now, ledger = self.now(), self.ledger
+        now, budget = self.now(), self.budget
         self._told_wants = [
-            sum(bucket.queued) + sum(ticket.cost.documented[index] for _, ticket in proposals)
-            for index, bucket in enumerate(ledger.buckets)
+            sum(bucket.queued) + sum(permit.cost.documented[index] for _, permit in proposals)
+            for index, bucket in enumerate(budget.buckets)
         ]
         pauses = []
-        for index, pause in enumerate((ledger.order_pause, ledger.silence)):
+        for index, pause in enumerate((budget.order_pause, budget.silence)):
             pauses.append(
                 (pause.until - now, pause.reason) if pause.until > self._told_pauses[index] else (0.0, "")
             )
             self._told_pauses[index] = pause.until
         wishes = [
-            Wish(ticket.cost, group[0].lane, group[0].endpoint.cost if group[1:] else None)
-            for group, ticket in proposals
+            Wish(permit.cost, group[0].lane, group[0].endpoint.cost if group[1:] else None)
+            for group, permit in proposals
         ]
         ended, self._ended = self._ended, []
-        ceilings = [bucket.ceiling for bucket in ledger.buckets]
+        ceilings = [bucket.ceiling for bucket in budget.buckets]
         sync = Sync(member, ceilings, self._told_wants, self._vital, pauses, ended, wishes)
         if self._clock is not None:
             sync.exchange_time, sync.guard = now + self._clock[0], self._clock[1]
@@ -227,13 +228,13 @@ class SharedSeat(Seat):
         if 0 < self._verdict_time - verdict.time < _JOIN_TIMEOUT:  # overtaken by a later one
             return
         self._verdict_time = verdict.time
-        now, ledger = self.now(), self.ledger
-        ledger.turn(now)
-        for index, (bucket, state) in enumerate(zip(ledger.buckets, verdict.buckets, strict=True)):
+        now, budget = self.now(), self.budget
+        budget.turn(now)
+        for index, (bucket, state) in enumerate(zip(budget.buckets, verdict.buckets, strict=True)):
             bucket.follow(state.count, now + state.turn_in, state.flying + state.wanted)
             self._members[index], self._others_flying[index] = state.members, state.flying
         for index, (pause, (seconds, reason)) in enumerate(
-            zip((ledger.order_pause, ledger.silence), verdict.pauses, strict=True)
+            zip((budget.order_pause, budget.silence), verdict.pauses, strict=True)
         ):
             if seconds and pause.until <= self._told_pauses[index]:
                 pause.extend(now + seconds, reason)
@@ -243,50 +244,50 @@ class SharedSeat(Seat):
 
     def _conclude(self, member: str, proposals: list[_Proposal], verdict: Verdict) -> None:
         now, refused = self.now(), set()
-        for (group, ticket), answer in zip(proposals, verdict.granted, strict=True):
-            kind = group[0].lane, bool(ticket.cost.worst[TEN])
+        for (group, permit), answer in zip(proposals, verdict.granted, strict=True):
+            kind = group[0].lane, bool(permit.cost.worst[TEN])
             if answer == store.REFUSED:
                 refused.add(kind)
-                self._requeue(group, ticket)
+                self._requeue(group, permit)
                 continue
             if answer == store.SINGLE_ONLY:
-                self._requeue(group[1:], ticket)
-                group, ticket = group[:1], self.ledger.charge(now, group[0].endpoint.cost)
+                self._requeue(group[1:], permit)
+                group, permit = group[:1], self.budget.charge(now, group[0].endpoint.cost)
                 self._in_flight += 1
             self._holds.pop(kind, None)
-            ticket.receipt = member, verdict.time
-            if all(waiter.active for waiter in group):
-                super()._hand_over(group, ticket)
+            permit.receipt = member, verdict.time
+            if all(request.active for request in group):
+                super()._hand_over(group, permit)
             else:  # one was withdrawn meanwhile; any others keep their places and are packed anew
-                self._requeue(group, ticket)
+                self._requeue(group, permit)
         for kind in refused:  # by others' requests in flight or claims, which end without our hearing of it
             until, length = self._holds.get(kind, (0.0, 0.0))
             length = min(2 * length, _LONGEST_HOLD) if now < until + _LONGEST_HOLD else _FIRST_HOLD
             self._holds[kind] = now + length, length
 
-    def _requeue(self, group: list[Waiter], ticket: Ticket) -> None:
-        self.refund(ticket)
-        for waiter in group:
-            if waiter.active and self._closed:
-                waiter.active = False
-                waiter.refused(ClientClosed("not sent: the client was closed"))
-            elif waiter.active:
-                self.queue.restore(self, waiter)
+    def _requeue(self, group: list[QueuedRequest], permit: Permit) -> None:
+        self.refund(permit)
+        for request in group:
+            if request.active and self._closed:
+                request.active = False
+                request.refused(ClientClosed("not sent: the client was closed"))
+            elif request.active:
+                self.queue.restore(self, request)
 
     def _requeue_all(self) -> None:
         proposals, self._proposals = self._proposals, []
-        for group, ticket in proposals:
-            self._requeue(group, ticket)
+        for group, permit in proposals:
+            self._requeue(group, permit)
 
     # Membership
 
     async def _join(self) -> None:
         member, now = os.urandom(8).hex(), self.now()
-        self.ledger.turn(now)
+        self.budget.turn(now)
         self._told_pauses = [0.0, 0.0]
         sync = self._sync(member, [])
         sync.joining = [
-            (bucket.count + bucket.flying, bucket.turn_at - now) for bucket in self.ledger.buckets
+            (bucket.count + bucket.flying, bucket.turn_at - now) for bucket in self.budget.buckets
         ]
         sync.former, self._former = self._former, member
         verdict = await self._store.call(sync, max(self._sharing.timeout, _JOIN_TIMEOUT))
@@ -297,12 +298,12 @@ class SharedSeat(Seat):
         self._member, self._ended, self._others_flying = None, [], [0, 0, 0]
         self._holds.clear()
         self._requeue_all()
-        self.ledger.turn(self.now())
-        self.ledger.buckets[TEN].turn_at += _FALLBACK_LAG
+        self.budget.turn(self.now())
+        self.budget.buckets[TEN].turn_at += _FALLBACK_LAG
         if not self._degraded:
             self._degraded = True
             shares = [self._sharing.fallback_share or 1 / (members + 1) for members in self._members]
-            for index, bucket in enumerate(self.ledger.buckets):
+            for index, bucket in enumerate(self.budget.buckets):
                 bucket.restrict(shares[index], exits_too=index != WEIGHT)  # cancels always go
             log.warning(
                 "Redis is unusable (%s); keeping to %.0f%% of the order budget", down, 100 * shares[TEN]
@@ -321,7 +322,7 @@ class SharedSeat(Seat):
                 joined_at = self.now()
             elif self._degraded and self.now() - joined_at >= _PROBATION:
                 self._degraded = False
-                for bucket in self.ledger.buckets:
+                for bucket in self.budget.buckets:
                     bucket.restrict(1.0, exits_too=True)
                 self.queue.wake()
                 log.warning("Redis is back; using the shared budget again")

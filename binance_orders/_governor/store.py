@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
-from binance_orders._governor.ledger import Readings
+from binance_orders._governor.budget import Readings
 from binance_orders._wire.endpoints import Cost
 from binance_orders.errors import ConfigurationError
 

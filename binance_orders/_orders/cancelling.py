@@ -15,7 +15,7 @@ from binance_orders._orders.job import Job, Result
 from binance_orders._orders.memory import Memory
 from binance_orders._orders.queries import Queries
 from binance_orders._orders.register import Register
-from binance_orders._session.link import Link
+from binance_orders._session.session import Session
 from binance_orders._session.tasks import all_of
 from binance_orders._wire import decode, encode
 from binance_orders._wire.endpoints import CANCEL_BATCH_SIZE
@@ -41,10 +41,10 @@ class Cancelling:
     """Every kind of cancel."""
 
     def __init__(
-        self, link: Link, dispatcher: Dispatcher, register: Register, queries: Queries, memory: Memory
+        self, session: Session, dispatcher: Dispatcher, register: Register, queries: Queries, memory: Memory
     ) -> None:
-        self._link = link
-        self._api = link.api
+        self._session = session
+        self._api = session.api
         self._dispatcher = dispatcher
         self._register = register
         self._queries = queries
@@ -63,7 +63,7 @@ class Cancelling:
         ordinary = [request for request in requests if request.result is None and not request.books[0]]
         for request in ordinary:
             del request.books[0]
-        jobs = self.start(symbol, [(it.order_id, it.name) for it in ordinary], self._link.now() + max_wait)
+        jobs = self.start(symbol, [(it.order_id, it.name) for it in ordinary], self._session.now() + max_wait)
         for request, result in zip(ordinary, await self._dispatcher.collect(jobs), strict=True):
             request.result = result
         await all_of(*(self._finish(request) for request in requests if _unsettled(request.result)))
@@ -98,7 +98,7 @@ class Cancelling:
         endpoints = (self._api.cancel_all, self._api.cancel_all_algo)
         await all_of(
             *(
-                self._link.call(
+                self._session.call(
                     endpoints[algo], {"symbol": symbol}, decode.done, max_wait=max_wait, lane=EXIT
                 )
                 for algo in books
@@ -117,7 +117,7 @@ class Cancelling:
         books = self._queries.books_for(symbol, order_id, name, conditional)
         placements = self._register.placements(symbol, name)
         request = _Request(
-            symbol, order_id, name, conditional, self._link.now() + max_wait, books, placements
+            symbol, order_id, name, conditional, self._session.now() + max_wait, books, placements
         )
         for job in placements:
             self._register.withdraw(job, Withdrawn("not sent: it was cancelled while it waited"))
@@ -157,7 +157,7 @@ class Cancelling:
         known = self._memory.stop(symbol, order_id, name)
         if known is None:
             try:
-                patience = max(0.0, request.deadline - self._link.now())
+                patience = max(0.0, request.deadline - self._session.now())
                 known = await self._queries.find(symbol, order_id, name, True, patience, EXIT)
             except OrderError as error:
                 error.client_order_id = name
@@ -184,7 +184,7 @@ class Cancelling:
     def _job(self, symbol: str, target: Target, algo: bool) -> Job:
         order_id, name = target
         params = encode.target_params(symbol, order_id, name, algo)
-        return Job("cancel", params, symbol, name, order_id, algo, EXIT, None, self._link.now())
+        return Job("cancel", params, symbol, name, order_id, algo, EXIT, None, self._session.now())
 
     def _not_open(self, request: _Request) -> OrderError:
         return self._queries.absent(-2011, "Unknown order sent.", request.name)

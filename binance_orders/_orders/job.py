@@ -8,12 +8,12 @@ from typing import Literal, Protocol, Self, TypeAlias
 
 import msgspec
 
-from binance_orders._governor.ledger import Ticket
-from binance_orders._governor.line import Waiter
+from binance_orders._governor.budget import Permit
+from binance_orders._governor.fifo import QueuedRequest
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
-from binance_orders._transport.trip import Trip
+from binance_orders._transport.request import Request
 from binance_orders._wire.encode import Params
 from binance_orders._wire.outcome import Failure
 from binance_orders.errors import NotSent, OrderError
@@ -23,7 +23,7 @@ Action: TypeAlias = Literal["place", "modify", "cancel"]
 
 
 class Job(msgspec.Struct, eq=False):
-    """A placement, modification or cancel. `trip` is set exactly while it may have executed."""
+    """A placement, modification or cancel. `request` is set exactly while it may have executed."""
 
     action: Action
     params: Params
@@ -35,7 +35,7 @@ class Job(msgspec.Struct, eq=False):
     terms: Order | Modification | None = None
     asked_at: float = 0.0
     parcel: Parcel | None = None
-    trip: Trip | None = None
+    request: Request | None = None
     result: Result | None = None
     doomed: bool = False  # no longer wanted, so never to be sent again
     orphaned: bool = False  # its caller is gone
@@ -65,12 +65,12 @@ class Job(msgspec.Struct, eq=False):
 class Courier(Protocol):
     """Whoever acts on the governor's answer to a parcel."""
 
-    def granted(self, group: Sequence[Parcel], ticket: Ticket) -> None: ...
+    def granted(self, group: Sequence[Parcel], permit: Permit) -> None: ...
 
     def refused(self, parcel: Parcel, error: NotSent) -> None: ...
 
 
-class Parcel(Waiter, kw_only=True, eq=False):
+class Parcel(QueuedRequest, kw_only=True, eq=False):
     """The jobs of one request. `several` means that `endpoint` takes a list."""
 
     jobs: list[Job]
@@ -78,8 +78,8 @@ class Parcel(Waiter, kw_only=True, eq=False):
     several: bool = False
     retrying: asyncio.Future[Failure | None] | None = None  # gets what became of the current retry
 
-    def granted(self, group: Sequence[Self], ticket: Ticket) -> None:
-        self.courier.granted(group, ticket)
+    def granted(self, group: Sequence[Self], permit: Permit) -> None:
+        self.courier.granted(group, permit)
 
     def refused(self, error: NotSent) -> None:
         self.courier.refused(self, error)
@@ -91,4 +91,4 @@ class Parcel(Waiter, kw_only=True, eq=False):
 
     def unsent(self) -> list[Job]:
         """The jobs that have neither ended nor left."""
-        return [job for job in self.jobs if job.result is None and job.trip is None]
+        return [job for job in self.jobs if job.result is None and job.request is None]

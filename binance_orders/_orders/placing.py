@@ -13,8 +13,8 @@ from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.dispatcher import Dispatcher
 from binance_orders._orders.job import Job, Parcel, Result
 from binance_orders._orders.memory import Memory
-from binance_orders._session.link import Link
 from binance_orders._session.rulebook import Rulebook
+from binance_orders._session.session import Session
 from binance_orders._wire import decode, encode
 from binance_orders._wire.endpoints import BATCH_SIZE
 from binance_orders.errors import InvalidOrder
@@ -41,17 +41,17 @@ def expected(name: str, item: object, kind: type[T]) -> T:
 class Placing:
     """The writes that spend the order budget."""
 
-    def __init__(self, link: Link, dispatcher: Dispatcher, rulebook: Rulebook, memory: Memory) -> None:
-        self._link = link
-        self._api = link.api
-        self._settings = link.settings
+    def __init__(self, session: Session, dispatcher: Dispatcher, rulebook: Rulebook, memory: Memory) -> None:
+        self._session = session
+        self._api = session.api
+        self._settings = session.settings
         self._dispatcher = dispatcher
         self._rulebook = rulebook
         self._memory = memory
 
     async def one(self, terms: Order | Modification, max_wait: float) -> OrderInfo:
         """Place or modify one order."""
-        now = self._link.now()
+        now = self._session.now()
         job = self._job(terms, now)
         if job.result is not None:
             [job] = await self._recheck([terms], now, max_wait)
@@ -73,7 +73,7 @@ class Placing:
                 kind = "close-position" if order.close_position else order.type
                 cause = f"a {kind} order cannot travel in a batch; use place or place_many"
                 raise InvalidOrder("orders", cause, client_order_id=order.client_order_id)
-        now = self._link.now()
+        now = self._session.now()
         jobs = await self._jobs(orders, now, max_wait)
         if valid := [job for job in jobs if job.result is None]:
             await self._dispatcher.deliver(
@@ -83,7 +83,7 @@ class Placing:
 
     async def many(self, all_terms: Sequence[Order | Modification], max_wait: float) -> list[Result]:
         """Place or modify any number of orders, packed as the budget favours."""
-        now = self._link.now()
+        now = self._session.now()
         jobs = await self._jobs(all_terms, now, max_wait)
         self._submit(jobs, now + max_wait)
         return await self._dispatcher.collect(jobs)
@@ -95,8 +95,8 @@ class Placing:
         if order.is_conditional and self._settings.algo_book:
             raise InvalidOrder("type", "the algo book offers no test orders")
         await self.check([order], max_wait)
-        params = self._job(order, self._link.now()).params
-        await self._link.call(self._api.test, params, decode.done, max_wait=max_wait)
+        params = self._job(order, self._session.now()).params
+        await self._session.call(self._api.test, params, decode.done, max_wait=max_wait)
 
     async def check(self, orders: Sequence[Order], max_wait: float) -> None:
         """Raise `InvalidOrder` if the listing forbids any of them."""
@@ -110,7 +110,7 @@ class Placing:
 
     def start(self, terms: Order | Modification, deadline: float) -> Job:
         """Queue one write, and leave it to the caller to await its result."""
-        job = self._job(terms, self._link.now())
+        job = self._job(terms, self._session.now())
         self._submit([job], deadline)
         return job
 
@@ -161,7 +161,7 @@ class Placing:
         if isinstance(terms, Order):
             rules.check_order(listing, terms, reduces)
             if (expiry := terms.good_till_date) is not None:
-                clock = self._link.clock
+                clock = self._session.clock
                 if expiry + clock.error * 1000 <= clock.ms() + _SHORTEST_LIFE_MS:
                     raise InvalidOrder("good_till_date", "must be over 600 s ahead, in epoch milliseconds")
         elif reduces and self._settings.market != "usdm":

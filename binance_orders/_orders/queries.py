@@ -5,7 +5,7 @@ from __future__ import annotations
 from binance_orders._governor.bucket import ENTRY
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.memory import Memory
-from binance_orders._session.link import Link
+from binance_orders._session.session import Session
 from binance_orders._session.tasks import all_of
 from binance_orders._wire import decode, encode
 from binance_orders._wire.encode import Params
@@ -16,14 +16,14 @@ from binance_orders.errors import AuthenticationFailed, OrderError, OrderNotFoun
 class Queries:
     """Single orders and open lists. `conditional` picks one book; `None` means both."""
 
-    def __init__(self, link: Link, memory: Memory) -> None:
-        self._link = link
-        self._api = link.api
+    def __init__(self, session: Session, memory: Memory) -> None:
+        self._session = session
+        self._api = session.api
         self._memory = memory
 
     def books(self, conditional: bool | None) -> list[bool]:
         """The books that a call covers: false for the ordinary one, true for the algo book."""
-        if not self._link.settings.algo_book:
+        if not self._session.settings.algo_book:
             return [False]
         return [False, True] if conditional is None else [bool(conditional)]
 
@@ -45,7 +45,7 @@ class Queries:
 
     def absent(self, code: int, message: str, name: str | None) -> OrderError:
         """The exchange's own refusal, for an order that no book holds."""
-        error = self._link.error_for(Failure(Verdict.REFUSED, message, code, 400), self._api.get)
+        error = self._session.error_for(Failure(Verdict.REFUSED, message, code, 400), self._api.get)
         error.client_order_id = name
         return error
 
@@ -61,7 +61,7 @@ class Queries:
         """One order from one book, if it is there."""
         params = encode.target_params(symbol, order_id, name, algo)
         try:
-            found = await self._link.call(
+            found = await self._session.call(
                 self._api.get_algo if algo else self._api.get,
                 params,
                 decode.order,
@@ -86,7 +86,7 @@ class Queries:
         params: Params = {"symbol": symbol} if symbol else {}
         lists = await all_of(
             *(
-                self._link.call(endpoints[algo], params, decode.orders, max_wait=max_wait)
+                self._session.call(endpoints[algo], params, decode.orders, max_wait=max_wait)
                 for algo in self.books(conditional)
             )
         )

@@ -14,7 +14,7 @@ from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.job import Job, Parcel, Result
 from binance_orders._orders.memory import Memory
 from binance_orders._orders.resolver import Resolver
-from binance_orders._session.link import Link
+from binance_orders._session.session import Session
 from binance_orders.errors import ClientClosed, NotSent, OrderError, OutcomeUnknown, Withdrawn
 
 MAX_ORPHANS = 10_000
@@ -23,13 +23,13 @@ MAX_ORPHANS = 10_000
 class Register:
     """Accounts for each job: it ends exactly once, and someone can learn how."""
 
-    def __init__(self, link: Link, memory: Memory, resolver: Resolver) -> None:
+    def __init__(self, session: Session, memory: Memory, resolver: Resolver) -> None:
         self.pending: set[Job] = set()
         self._by_id: dict[int | str | None, list[Job]] = {}  # by the id with which each names its order
         self.closed = False
         self.observers: list[Callable[[OrderInfo], None]] = []
-        self._link = link
-        self._hooks = link.settings.hooks
+        self._session = session
+        self._hooks = session.settings.hooks
         self._memory = memory
         self._resolver = resolver
         self._orphans: deque[Result] = deque(maxlen=MAX_ORPHANS)
@@ -56,11 +56,11 @@ class Register:
         """End a job, unless it has already ended."""
         if job.result is not None:
             return
-        trip = job.trip
-        if trip is not None and trip.sent_at:
-            left_at, wire_time = trip.sent_at, (trip.ended_at or self._link.now()) - trip.sent_at
+        request = job.request
+        if request is not None and request.sent_at:
+            left_at, wire_time = request.sent_at, (request.ended_at or self._session.now()) - request.sent_at
         else:
-            left_at, wire_time = self._link.now(), 0.0
+            left_at, wire_time = self._session.now(), 0.0
         if isinstance(result, OrderInfo):
             force_setattr(result, "queue_time", left_at - job.asked_at)
             force_setattr(result, "wire_time", wire_time)
@@ -105,11 +105,11 @@ class Register:
         """End a job that has not left. One that has is at least never sent again."""
         job.doomed = True
         parcel = job.parcel
-        if job.result is not None or job.trip is not None:
+        if job.result is not None or job.request is not None:
             return False
         self.finish(job, error)
         if parcel is not None and not parcel.unsent():
-            self._link.seat.queue.discard(parcel)
+            self._session.permits.queue.discard(parcel)
             parcel.retried(None)
         return True
 
@@ -124,7 +124,7 @@ class Register:
     def sight(self, info: OrderInfo) -> None:
         """The user stream shows this order. It settles a write whose reply is, or will be, lost."""
         for job in self._concerning(info):
-            if job.trip is None or not job.trip.sent_at:
+            if job.request is None or not job.request.sent_at:
                 continue
             claim = self._resolver.claim(job)
             if job.action == "place" and claim.reusable_id and info.time is None:

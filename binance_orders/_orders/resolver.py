@@ -11,8 +11,8 @@ from binance_orders._governor.bucket import ENTRY, EXIT
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.job import Action, Job
 from binance_orders._orders.memory import Memory
-from binance_orders._session.link import Link
-from binance_orders._transport.trip import Trip
+from binance_orders._session.session import Session
+from binance_orders._transport.request import Request
 from binance_orders._wire import decode, encode
 from binance_orders._wire.outcome import Failure
 from binance_orders.errors import NotSent, OutcomeUnknown
@@ -62,22 +62,22 @@ class Claim(msgspec.Struct, frozen=True):
 class Resolver:
     """Looks orders up, through the governor. `streaming` is set while the user stream is connected."""
 
-    def __init__(self, link: Link, memory: Memory) -> None:
+    def __init__(self, session: Session, memory: Memory) -> None:
         self.streaming = False
-        self._link = link
+        self._session = session
         self._memory = memory
 
     def claim(self, job: Job) -> Claim:
         """The claim of a job that has left."""
-        link, terms = self._link, job.terms
-        stamp_ms = (job.trip and job.trip.stamp_ms) or link.clock.ms()
-        error_ms = int(link.clock.error * 1000) + _CLOCK_SLACK_MS
+        session, terms = self._session, job.terms
+        stamp_ms = (job.request and job.request.stamp_ms) or session.clock.ms()
+        error_ms = int(session.clock.error * 1000) + _CLOCK_SLACK_MS
         own_id = None if self._memory.made(job.client_order_id) else job.client_order_id
         # A placement creates its order within the receive window. Any other write is for an order that exists.
-        lead_ms = link.settings.recv_window_ms + _STAMP_LEAD_MS if job.action == "place" else error_ms
+        lead_ms = session.settings.recv_window_ms + _STAMP_LEAD_MS if job.action == "place" else error_ms
         return Claim(
             job.action,
-            link.settings.market,
+            session.settings.market,
             job.symbol,
             job.order_id,
             job.client_order_id,
@@ -114,18 +114,18 @@ class Resolver:
 
     async def resolve(self, claim: Claim, timeout: float, job: Job | None = None) -> OrderInfo | str:
         """The order, or why it is still unknown after `timeout` seconds. `job` brings the stream's news."""
-        deadline = self._link.now() + timeout
+        deadline = self._session.now() + timeout
         pause = _STREAM_HEAD_START if self.streaming and job is not None else 0.0
         cause = "it was not looked up"
         while True:
             if job is not None and job.sighting is not None:
                 return job.sighting
-            left = deadline - self._link.now()
+            left = deadline - self._session.now()
             if left <= 0:
                 return cause
             await _news(job, min(pause, left / 2 if left > 2 * _FIRST_PAUSE else left))
             pause = min(max(2 * pause, _FIRST_PAUSE), _LONGEST_PAUSE)
-            if (job is not None and job.sighting is not None) or self._link.now() >= deadline:
+            if (job is not None and job.sighting is not None) or self._session.now() >= deadline:
                 continue
             try:
                 async with asyncio.timeout_at(deadline):
@@ -142,10 +142,12 @@ class Resolver:
 
     async def look(self, claim: Claim, deadline: float) -> OrderInfo | str:
         """One lookup: the order if it settles the claim, or else what was seen."""
-        api = self._link.api
+        api = self._session.api
         params = encode.target_params(claim.symbol, claim.order_id, claim.client_order_id, claim.algo)
-        trip = Trip(api.get_algo if claim.algo else api.get, params, deadline)
-        found = await self._link.attempt(trip, decode.order, EXIT if claim.action == "cancel" else ENTRY)
+        request = Request(api.get_algo if claim.algo else api.get, params, deadline)
+        found = await self._session.attempt(
+            request, decode.order, EXIT if claim.action == "cancel" else ENTRY
+        )
         if isinstance(found, Failure):
             if found.code == -2013:
                 return "the exchange does not show it, which proves nothing"
@@ -160,10 +162,10 @@ class Resolver:
 
     async def _cancel_again(self, still_open: OrderInfo, deadline: float) -> OrderInfo | str:
         # By the exchange's id, a second cancel can only ever hit this same order.
-        api, algo = self._link.api, still_open.algo_id is not None
+        api, algo = self._session.api, still_open.algo_id is not None
         params = encode.target_params(still_open.symbol, still_open.order_id, None, algo)
-        trip = Trip(api.cancel_algo if algo else api.cancel, params, deadline)
-        result = await self._link.attempt(trip, decode.algo_cancelled if algo else decode.order, EXIT)
+        request = Request(api.cancel_algo if algo else api.cancel, params, deadline)
+        result = await self._session.attempt(request, decode.algo_cancelled if algo else decode.order, EXIT)
         if isinstance(result, Failure):
             return f"it was still open, and a second cancel failed ({result.describe()})"
         return msgspec.structs.replace(still_open, status="CANCELED") if algo else result

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from email.utils import parsedate_to_datetime
 
-from binance_orders._governor.ledger import Ledger
+from binance_orders._governor.budget import AccountBudget
 from binance_orders._model.hooks import Paused
 from binance_orders._transport.clock import Clock
-from binance_orders._transport.trip import Trip
+from binance_orders._transport.request import Request
 from binance_orders._wire import outcome
 from binance_orders._wire.endpoints import MINUTE, TEN, WEIGHT
 from binance_orders._wire.outcome import Failure
@@ -26,21 +26,21 @@ def counter_of(failure: Failure) -> int:
     return MINUTE if outcome.names_the_minute(failure) else TEN
 
 
-def pause_for(failure: Failure, trip: Trip, ledger: Ledger, clock: Clock) -> Paused:
+def pause_for(failure: Failure, request: Request, budget: AccountBudget, clock: Clock) -> Paused:
     """The pause that the reply states, or else the fallback for its kind."""
-    stated = [_seconds(trip.retry_after, clock)]
+    stated = [_seconds(request.retry_after, clock)]
     if (ends_ms := outcome.ban_ends_ms(failure)) is not None:
         stated.append((ends_ms - clock.ms()) / 1000 + min(clock.error, _BRIEF))
     seconds = min(max(stated), _LONGEST_BAN)
     counter = counter_of(failure)
     if seconds < 0:
-        bucket = ledger.buckets[counter]
+        bucket = budget.buckets[counter]
         if failure.status == 418:
             seconds = _SHORTEST_BAN
         elif failure.status == 403:
             seconds = _FIREWALL
         else:  # until the window turns, unless it already has
-            seconds = bucket.turn_at - clock.now() if trip.left_at >= bucket.began else _BRIEF
+            seconds = bucket.turn_at - clock.now() if request.left_at >= bucket.began else _BRIEF
     return Paused(seconds, counter != WEIGHT and failure.status not in (403, 418), failure.describe())
 
 

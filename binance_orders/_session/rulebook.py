@@ -9,7 +9,7 @@ import msgspec
 from binance_orders._model.hooks import log
 from binance_orders._model.limits import Limits
 from binance_orders._model.rules import SymbolRules
-from binance_orders._session.link import Link
+from binance_orders._session.session import Session
 from binance_orders._wire import listing
 from binance_orders.errors import AuthenticationFailed, InvalidOrder, OrderError, RegionBlocked
 
@@ -22,8 +22,8 @@ _LEAST_PATIENCE, _PATIENCE = 0.25, 2.0
 class Rulebook:
     """Symbol rules by name."""
 
-    def __init__(self, link: Link) -> None:
-        self._link = link
+    def __init__(self, session: Session) -> None:
+        self._session = session
         self._listing = listing.Listing(Limits(), {})
         self._parsed: dict[str, SymbolRules] = {}
         self._reload: asyncio.Task[None] | None = None
@@ -35,39 +35,41 @@ class Rulebook:
         if rules is None:
             rules = self._listing.rules(symbol)
             if rules is None:
-                raise InvalidOrder("symbol", f"{symbol} is not listed on {self._link.settings.market}")
+                raise InvalidOrder("symbol", f"{symbol} is not listed on {self._session.settings.market}")
             self._parsed[symbol] = rules
         return rules
 
     async def load_symbols(self, max_wait: float) -> None:
         """Fetch the listing."""
-        self._listing = await self._link.call(
-            self._link.api.exchange_info, {}, listing.listing, max_wait=max_wait
+        self._listing = await self._session.call(
+            self._session.api.exchange_info, {}, listing.listing, max_wait=max_wait
         )
         self._parsed = {}
 
     async def load_limits(self, max_wait: float) -> None:
         """Give the governor the listing's limits, and the account's own where the market reports them."""
-        link, limits = self._link, self._listing.limits
-        if link.api.order_limits is None:
+        session, limits = self._session, self._listing.limits
+        if session.api.order_limits is None:
             # COIN-M lists only the standard order limits, which must not undo what USD-M said of the account.
-            if link.seat.ledger.personal_limits:
+            if session.permits.budget.personal_limits:
                 limits = Limits(weight_1m=limits.weight_1m)
         else:
             try:
-                own = await link.call(link.api.order_limits, {}, listing.order_limits, max_wait=max_wait)
+                own = await session.call(
+                    session.api.order_limits, {}, listing.order_limits, max_wait=max_wait
+                )
             except (AuthenticationFailed, RegionBlocked):
                 raise
             except OrderError as error:
                 log.info("using the listed order limits, as the account's own are unavailable: %s", error)
             else:
-                link.seat.ledger.personal_limits = True
+                session.permits.budget.personal_limits = True
                 limits = msgspec.structs.replace(
                     limits,
                     orders_10s=own.orders_10s or limits.orders_10s,
                     orders_1m=own.orders_1m or limits.orders_1m,
                 )
-        link.adopt(limits)
+        session.adopt(limits)
 
     async def run(self) -> None:
         """Refresh now and then, until cancelled."""
@@ -82,11 +84,11 @@ class Rulebook:
     def doubt(self) -> asyncio.Task[None] | None:
         """Start a reload if the ration allows. Returns the one under way, if any."""
         if self._reload is None or self._reload.done():
-            now = self._link.now()
+            now = self._session.now()
             if self._ration_at > now + (_BURST - 1) * _REFILL:
                 return None
             self._ration_at = max(now, self._ration_at) + _REFILL
-            self._reload = self._link.tasks.spawn(self._reload_symbols())
+            self._reload = self._session.tasks.spawn(self._reload_symbols())
         return self._reload
 
     async def second_opinion(self, max_wait: float) -> None:

@@ -8,10 +8,10 @@ from collections.abc import Awaitable
 from binance_orders._governor.bucket import EXIT
 from binance_orders._model.hooks import log
 from binance_orders._session import retry
-from binance_orders._session.link import Link
+from binance_orders._session.session import Session
 from binance_orders._transport.channel import MAX_AGE
+from binance_orders._transport.request import Request
 from binance_orders._transport.socket import ApiSocket
-from binance_orders._transport.trip import Trip
 from binance_orders._wire import decode, frames, outcome
 from binance_orders.errors import OrderError
 
@@ -21,22 +21,22 @@ _FIRST_TRY = 2.0
 class SocketKeeper:
     """Connects, logs on, reconnects, and replaces the connection before its 24 hours end."""
 
-    def __init__(self, link: Link) -> None:
-        self._link = link
+    def __init__(self, session: Session) -> None:
+        self._session = session
         self._socket: ApiSocket | None = None
 
     async def start(self) -> None:
         """Try for a first connection, and carry on in the background whether or not there is one."""
-        self._link.route = self._route
+        self._session.route = self._route
         await self._replace(_FIRST_TRY)
-        self._link.tasks.spawn(self._keep())
+        self._session.tasks.spawn(self._keep())
 
-    def _route(self, trip: Trip) -> Awaitable[None]:
-        link, socket = self._link, self._socket
-        # A pause may have begun since the ticket was granted. REST then holds the request back.
-        if socket is None or link.now() < link.seat.ledger.pause_for(trip.endpoint.cost).until:
-            return link.rest.send(trip)
-        return socket.carry(trip) or link.rest.send(trip)
+    def _route(self, request: Request) -> Awaitable[None]:
+        session, socket = self._session, self._socket
+        # A pause may have begun since the permit was granted. REST then holds the request back.
+        if socket is None or session.now() < session.permits.budget.pause_for(request.endpoint.cost).until:
+            return session.rest.send(request)
+        return socket.carry(request) or session.rest.send(request)
 
     async def _keep(self) -> None:
         pacer = retry.Pacer()
@@ -50,22 +50,24 @@ class SocketKeeper:
                 await pacer.wait()
 
     async def _replace(self, max_wait: float) -> bool:
-        link, settings = self._link, self._link.settings
+        session, settings = self._session, self._session.settings
         fresh = None
         try:
-            connection = await link.open_socket(link.api.open_socket, settings.addresses.socket, max_wait)
+            connection = await session.open_socket(
+                session.api.open_socket, settings.addresses.socket, max_wait
+            )
             fresh = ApiSocket(
                 connection,
                 settings.credentials,
-                link.clock,
-                link.rest.watchdog,
+                session.clock,
+                session.rest.watchdog,
                 settings.recv_window_ms,
                 self._on_stray,
             )
-            link.tasks.spawn(fresh.channel.run())
+            session.tasks.spawn(fresh.channel.run())
             if settings.credentials.kind == "ed25519":
-                await link.call(
-                    link.api.logon, {}, decode.done, max_wait=max_wait, lane=EXIT, carrier=fresh.log_on
+                await session.call(
+                    session.api.logon, {}, decode.done, max_wait=max_wait, lane=EXIT, carrier=fresh.log_on
                 )
                 fresh.logged_on = True
         except OrderError as error:
@@ -81,4 +83,6 @@ class SocketKeeper:
     def _on_stray(self, reply: frames.Reply) -> None:
         failure = outcome.classify(reply.status, reply.error)
         log.warning("an error on the order socket matches no request: %s", failure.describe())
-        self._link.heed(failure, Trip(self._link.api.open_socket, {}, 0.0, sent_at=self._link.now()))
+        self._session.heed(
+            failure, Request(self._session.api.open_socket, {}, 0.0, sent_at=self._session.now())
+        )

@@ -7,7 +7,7 @@ import contextlib
 import math
 from collections.abc import Awaitable, Callable
 
-from binance_orders._governor.seat import Seat
+from binance_orders._governor.permits import Permits
 from binance_orders._model.hooks import log
 from binance_orders._session.tasks import Tasks, all_of
 from binance_orders._transport.clock import Clock
@@ -27,12 +27,12 @@ class Timekeeper:
     def __init__(
         self,
         clock: Clock,
-        seat: Seat,
+        permits: Permits,
         tasks: Tasks,
         sample: Callable[[float], Awaitable[tuple[float, float, int]]],
     ) -> None:
         self._clock = clock
-        self._seat = seat
+        self._permits = permits
         self._tasks = tasks
         self._sample = sample
         self._resync: asyncio.Task[None] | None = None
@@ -78,5 +78,5 @@ class Timekeeper:
     async def _observe(self, max_wait: float) -> float:
         sent_at, answered_at, server_ms = await self._sample(max_wait)
         if self._clock.observe(sent_at, answered_at, server_ms):
-            self._seat.align(self._clock.offset, self._clock.error + _MARGIN)
+            self._permits.align(self._clock.offset, self._clock.error + _MARGIN)
         return answered_at - sent_at

@@ -10,7 +10,7 @@ from typing import Self
 
 from binance_orders._governor.bucket import VITAL
 from binance_orders._model.hooks import fire, log
-from binance_orders._session.link import Link
+from binance_orders._session.session import Session
 from binance_orders._session.tasks import all_of, stop
 from binance_orders._wire import decode
 from binance_orders._wire.encode import Params
@@ -28,16 +28,16 @@ class DeadManSwitch:
 
     def __init__(
         self,
-        link: Link,
+        session: Session,
         symbols: Sequence[str],
         countdown: float,
         on_failure: Callable[[OrderError], object] | None,
     ) -> None:
-        self._link = link
+        self._session = session
         self._symbols = symbols
         self._countdown = countdown
         self._interval = countdown / _RENEWALS_PER_COUNTDOWN
-        self._weight = link.api.countdown.cost.worst[WEIGHT] * len(symbols)
+        self._weight = session.api.countdown.cost.worst[WEIGHT] * len(symbols)
         self._on_failure = on_failure
         self._error: OrderError | None = None
         self._failed = asyncio.Event()
@@ -59,18 +59,18 @@ class DeadManSwitch:
         if self._task is not None:
             raise ConfigurationError("this dead-man switch is already armed")
         per_minute = self._weight * 60 / self._interval
-        if per_minute > self._link.seat.ledger.buckets[WEIGHT].allowance[VITAL]:
+        if per_minute > self._session.permits.budget.buckets[WEIGHT].allowance[VITAL]:
             raise ConfigurationError(
                 f"renewals would cost {per_minute:.0f} weight a minute; use a longer countdown"
             )
-        self._link.seat.set_aside(self._weight, self._interval)
+        self._session.permits.set_aside(self._weight, self._interval)
         try:
-            await self._set(self._countdown, self._link.settings.timeout)
+            await self._set(self._countdown, self._session.settings.timeout)
         except BaseException:
-            self._link.seat.set_aside(-self._weight, self._interval)
+            self._session.permits.set_aside(-self._weight, self._interval)
             raise
         self._error = None
-        self._task = self._link.tasks.spawn(self._renew())
+        self._task = self._session.tasks.spawn(self._renew())
         return self
 
     async def __aexit__(
@@ -80,15 +80,15 @@ class DeadManSwitch:
         try:
             await stop(task)
             if kind is None:
-                await self._set(0, self._link.settings.timeout)
+                await self._set(0, self._session.settings.timeout)
         finally:
-            self._link.seat.set_aside(-self._weight, self._interval)
+            self._session.permits.set_aside(-self._weight, self._interval)
 
     async def _renew(self) -> None:
-        due = self._link.now()
+        due = self._session.now()
         while True:
-            due = max(due + self._interval, self._link.now())
-            await asyncio.sleep(due - self._link.now())
+            due = max(due + self._interval, self._session.now())
+            await asyncio.sleep(due - self._session.now())
             error: OrderError | None = NoReply(f"no reply to the renewal within {self._interval:g} s")
             try:
                 with contextlib.suppress(TimeoutError):
@@ -104,13 +104,13 @@ class DeadManSwitch:
                 fire(self._on_failure, error)
 
     async def _set(self, countdown: float, max_wait: float) -> None:
-        link = self._link
+        session = self._session
         calls: list[Params] = [
             {"symbol": name, "countdownTime": round(countdown * 1000)} for name in self._symbols
         ]
         await all_of(
             *(
-                link.call(link.api.countdown, params, decode.done, max_wait=max_wait, lane=VITAL)
+                session.call(session.api.countdown, params, decode.done, max_wait=max_wait, lane=VITAL)
                 for params in calls
             )
         )

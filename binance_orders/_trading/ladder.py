@@ -70,8 +70,8 @@ class Quote(msgspec.Struct, eq=False):
             self.see(result)
         elif isinstance(result, OutcomeUnknown):
             self.unsure = True
-            if job.action == "place" and job.trip is not None:
-                self.may_arrive_until = job.trip.sent_at + recv_window + 1
+            if job.action == "place" and job.request is not None:
+                self.may_arrive_until = job.request.sent_at + recv_window + 1
         elif job.action == "place" or (isinstance(result, NotOpen) and job.asked_at >= self.may_arrive_until):
             self.gone = True
         elif isinstance(result, OrderNotFound) or (

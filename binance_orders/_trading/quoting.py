@@ -17,7 +17,7 @@ from binance_orders._orders.job import Job
 from binance_orders._orders.placing import Placing
 from binance_orders._orders.queries import Queries
 from binance_orders._orders.register import Register
-from binance_orders._session.link import Link
+from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._session.tasks import all_of
 from binance_orders._trading import ladder
@@ -48,14 +48,14 @@ class Quoting:
 
     def __init__(
         self,
-        link: Link,
+        session: Session,
         register: Register,
         feed: Feed,
         placing: Placing,
         cancelling: Cancelling,
         queries: Queries,
     ) -> None:
-        self._link = link
+        self._session = session
         self._register = register
         self._feed = feed
         self._placing = placing
@@ -71,10 +71,10 @@ class Quoting:
     async def requote(self, symbol: str, orders: list[Order], max_wait: float) -> Requote:
         """Make `orders` the symbol's ladder."""
         self._serial += 1
-        this = _Round(symbol, self._serial, self._link.now() + max_wait, Requote())
+        this = _Round(symbol, self._serial, self._session.now() + max_wait, Requote())
         await self._check(symbol, orders, max_wait)
         if not self._listening:
-            self._attaching = self._attaching or self._link.tasks.spawn(self._listen())
+            self._attaching = self._attaching or self._session.tasks.spawn(self._listen())
             if (error := await asyncio.shield(self._attaching)) is not None:
                 raise error
         if not self._take_over(this):
@@ -139,7 +139,7 @@ class Quoting:
         return list(quotes.values())
 
     def _take_in(self, quote: Quote) -> None:
-        quote.take_in(self._link.settings.recv_window_ms / 1000)
+        quote.take_in(self._session.settings.recv_window_ms / 1000)
 
     async def _run(self, this: _Round, steps: list[Step]) -> None:
         if this.report.superseded:
@@ -196,7 +196,7 @@ class Quoting:
             return
         # A stale quote must go however late it is, so `max_wait` does not apply.
         jobs = self._cancelling.start(
-            this.symbol, [(None, it.name) for it in quotes], self._link.now() + DEFAULT_MAX_WAIT
+            this.symbol, [(None, it.name) for it in quotes], self._session.now() + DEFAULT_MAX_WAIT
         )
         for quote, job in zip(quotes, jobs, strict=True):
             quote.job = job
@@ -232,7 +232,7 @@ class Quoting:
             self._see(sightings.order(event))
         elif isinstance(event, events.StreamGap):
             for symbol in list(self._quotes):
-                self._link.tasks.spawn(self._refresh(symbol))
+                self._session.tasks.spawn(self._refresh(symbol))
 
     async def _refresh(self, symbol: str) -> None:
         """After a gap: a quote that is not listed has probably ended. If that cannot be checked, doubt them all."""

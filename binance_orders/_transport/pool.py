@@ -10,13 +10,13 @@ from typing import Any
 import aiohttp
 from aiohttp.connector import Connection
 
-from binance_orders._transport.trip import Trip
+from binance_orders._transport.request import Request
 
 KEEP_ALIVE = 60.0  # seconds idle, after which a connection is not used again
 _LULL = 0.1
 
 # aiohttp offers no way to hand its connector something that belongs to one request.
-current_trip: ContextVar[Trip] = ContextVar("current_trip")
+current_request: ContextVar[Request] = ContextVar("current_request")
 
 
 class Abandoned(Exception):
@@ -24,10 +24,10 @@ class Abandoned(Exception):
 
 
 class Pool(aiohttp.TCPConnector):
-    """Calls `depart` between getting a connection and writing to it, once per trip at most."""
+    """Calls `depart` between getting a connection and writing to it, once per request at most."""
 
     def __init__(
-        self, now: Callable[[], float], depart: Callable[[Trip, aiohttp.ClientRequest, Connection], None]
+        self, now: Callable[[], float], depart: Callable[[Request, aiohttp.ClientRequest, Connection], None]
     ) -> None:
         super().__init__(limit=0, keepalive_timeout=KEEP_ALIVE, ttl_dns_cache=60)
         self._now = now
@@ -37,10 +37,10 @@ class Pool(aiohttp.TCPConnector):
     async def connect(
         self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout
     ) -> Connection:
-        trip = current_trip.get()
-        if trip.sent_at:  # aiohttp repeats a GET, PUT or DELETE whose connection was closed
+        request = current_request.get()
+        if request.sent_at:  # aiohttp repeats a GET, PUT or DELETE whose connection was closed
             raise Abandoned("the connection closed before a reply came")
-        trip.pooled, now = True, self._now()
+        request.pooled, now = True, self._now()
         if now - self._last_use > _LULL:
             # The event loop may have been blocked, and so not have seen the server close a connection.
             self._wary_until = now + _LULL
@@ -51,7 +51,7 @@ class Pool(aiohttp.TCPConnector):
             connection = await super().connect(req, traces, timeout)
             now = self._now()
         try:
-            self._depart(trip, req, connection)
+            self._depart(request, req, connection)
         except Abandoned:
             connection.release()
             raise

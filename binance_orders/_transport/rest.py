@@ -13,8 +13,8 @@ from multidict import istr
 from yarl import URL
 
 from binance_orders._transport.clock import Clock
-from binance_orders._transport.pool import Abandoned, Pool, current_trip, describe
-from binance_orders._transport.trip import DEADLINE_GRACE, MAX_REPLY_BYTES, Trip, Watchdog
+from binance_orders._transport.pool import Abandoned, Pool, current_request, describe
+from binance_orders._transport.request import DEADLINE_GRACE, MAX_REPLY_BYTES, Request, Watchdog
 from binance_orders._wire import encode
 from binance_orders._wire.credentials import Credentials
 from binance_orders._wire.endpoints import Cost, Endpoint
@@ -59,33 +59,33 @@ class Rest:
             proxy=proxy,
         )
 
-    async def send(self, trip: Trip) -> None:
-        """Make the request, once, and record the result in `trip`."""
+    async def send(self, request: Request) -> None:
+        """Make the request, once, and record the result in `request`."""
         # aiohttp gets the same URL object each time, so it parses it once. `_depart` adds the query.
-        url = self._urls.get(trip.endpoint)
+        url = self._urls.get(request.endpoint)
         if url is None:
-            url = self._urls[trip.endpoint] = URL(self._base_url + trip.endpoint.path)
-        token = current_trip.set(trip)
+            url = self._urls[request.endpoint] = URL(self._base_url + request.endpoint.path)
+        token = current_request.set(request)
         try:
-            response = await self._session.request(trip.endpoint.method, url, allow_redirects=False)
-            self._read_head(trip, response.status, response.headers)
+            response = await self._session.request(request.endpoint.method, url, allow_redirects=False)
+            self._read_head(request, response.status, response.headers)
             content = response.content
             if content.is_eof() and content.total_bytes <= MAX_REPLY_BYTES:
-                trip.body = content.read_nowait()
+                request.body = content.read_nowait()
             else:
-                trip.body = await _read_capped(response)
+                request.body = await _read_capped(response)
         except Exception as error:
-            trip.fault = trip.fault or describe(error)
-            if not trip.pooled and not isinstance(error, aiohttp.ClientConnectorError):
-                trip.sent_at = self._clock.now()  # only the pool can prove that nothing left
+            request.fault = request.fault or describe(error)
+            if not request.pooled and not isinstance(error, aiohttp.ClientConnectorError):
+                request.sent_at = self._clock.now()  # only the pool can prove that nothing left
         finally:
-            current_trip.reset(token)
-            self.watchdog.watched.pop(trip, None)
-            trip.ended_at = self._clock.now()
+            current_request.reset(token)
+            self.watchdog.watched.pop(request, None)
+            request.ended_at = self._clock.now()
 
-    async def open_socket(self, trip: Trip, url: str) -> aiohttp.ClientWebSocketResponse | None:
-        """A WebSocket connection, or `None` with the reason in `trip`. The caller answers pings."""
-        token = current_trip.set(trip)
+    async def open_socket(self, request: Request, url: str) -> aiohttp.ClientWebSocketResponse | None:
+        """A WebSocket connection, or `None` with the reason in `request`. The caller answers pings."""
+        token = current_request.set(request)
         try:
             socket = await self._session.ws_connect(
                 url,
@@ -93,16 +93,16 @@ class Rest:
                 max_msg_size=MAX_REPLY_BYTES,
                 timeout=aiohttp.ClientWSTimeout(ws_close=1.0),
             )
-            trip.status = 200
+            request.status = 200
             return socket
         except aiohttp.WSServerHandshakeError as error:
-            self._read_head(trip, error.status, error.headers or {})
+            self._read_head(request, error.status, error.headers or {})
         except Exception as error:
-            trip.fault = trip.fault or describe(error)
+            request.fault = request.fault or describe(error)
         finally:
-            current_trip.reset(token)
-            self.watchdog.watched.pop(trip, None)
-            trip.ended_at = self._clock.now()
+            current_request.reset(token)
+            self.watchdog.watched.pop(request, None)
+            request.ended_at = self._clock.now()
         return None
 
     async def close(self) -> None:
@@ -110,36 +110,40 @@ class Rest:
         self.watchdog.abort_all("the client was closed")
         await self._session.close()
 
-    def _depart(self, trip: Trip, request: aiohttp.ClientRequest, connection: Connection) -> None:
+    def _depart(self, request: Request, outgoing: aiohttp.ClientRequest, connection: Connection) -> None:
         """There is a connection, and nothing more to wait for: stamp and sign."""
-        clock, endpoint, payload = self._clock, trip.endpoint, trip.payload
+        clock, endpoint, payload = self._clock, request.endpoint, request.payload
         now = clock.now()
-        if now > trip.deadline + DEADLINE_GRACE:
+        if now > request.deadline + DEADLINE_GRACE:
             raise Abandoned("getting a connection took longer than max_wait")
         if now < self._pause_for(endpoint.cost).until:
             raise Abandoned("the exchange asked for a pause")
         query = payload if isinstance(payload, str) else encode.query(payload)
         if endpoint.signed:
-            trip.stamp_ms = stamp = int((now + clock.offset) * 1000)
+            request.stamp_ms = stamp = int((now + clock.offset) * 1000)
             query = f"{query}&{self._window}{stamp}" if query else f"{self._window}{stamp}"
             signature = self._sign(query.encode())
             query = f"{query}&signature={encode.quoted_signature(signature) if self._base64 else signature}"
         if query:
             # Without `encoded`, it would be quoted again and no longer match its signature.
-            request.url = request.url.with_path(f"{request.url.raw_path}?{query}", encoded=True)
-        trip.sent_at = now
-        self.watchdog.watch(trip, partial(_abort, connection))
+            outgoing.url = outgoing.url.with_path(f"{outgoing.url.raw_path}?{query}", encoded=True)
+        request.sent_at = now
+        self.watchdog.watch(request, partial(_abort, connection))
 
     @staticmethod
-    def _read_head(trip: Trip, status: int, headers: Mapping[str, str]) -> None:
-        trip.status = status
+    def _read_head(request: Request, status: int, headers: Mapping[str, str]) -> None:
+        request.status = status
         get = headers.get
         try:
-            trip.readings = (int(get(_TEN, -1)), int(get(_MINUTE, -1)), int(get(_WEIGHT, -1)))
+            request.readings = (int(get(_TEN, -1)), int(get(_MINUTE, -1)), int(get(_WEIGHT, -1)))
         except ValueError:
-            trip.readings = (_reading(get(_TEN, "")), _reading(get(_MINUTE, "")), _reading(get(_WEIGHT, "")))
+            request.readings = (
+                _reading(get(_TEN, "")),
+                _reading(get(_MINUTE, "")),
+                _reading(get(_WEIGHT, "")),
+            )
         if status != 200:
-            trip.retry_after = get("Retry-After")
+            request.retry_after = get("Retry-After")
 
 
 def _reading(text: str) -> int:

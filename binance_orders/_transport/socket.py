@@ -10,7 +10,7 @@ import aiohttp
 
 from binance_orders._transport.channel import Channel
 from binance_orders._transport.clock import Clock
-from binance_orders._transport.trip import DEADLINE_GRACE, Trip, Watchdog
+from binance_orders._transport.request import DEADLINE_GRACE, Request, Watchdog
 from binance_orders._wire import encode, frames
 from binance_orders._wire.credentials import Credentials
 
@@ -41,20 +41,20 @@ class ApiSocket:
         self._recv_window_ms = recv_window_ms
         self._on_stray = on_stray
         self._serial = itertools.count(1)
-        self._pending: dict[str | int | None, tuple[Trip, asyncio.Future[None]]] = {}
+        self._pending: dict[str | int | None, tuple[Request, asyncio.Future[None]]] = {}
         self._last_call: asyncio.TimerHandle | None = None
         self.channel = Channel(socket, self._on_frame, clock.ms, lambda: bool(self._pending))
         self.channel.ended.add_done_callback(self._on_end)
 
-    def carry(self, trip: Trip) -> Awaitable[None] | None:
+    def carry(self, request: Request) -> Awaitable[None] | None:
         """What to await to make the request, once. `None` if it cannot go on this socket now."""
-        method, now = trip.endpoint.socket_method, self._clock.now()
-        if method is None or isinstance(trip.payload, str) or now > trip.deadline + DEADLINE_GRACE:
+        method, now = request.endpoint.socket_method, self._clock.now()
+        if method is None or isinstance(request.payload, str) or now > request.deadline + DEADLINE_GRACE:
             return None
         if self.retired.done() or self.channel.ended.done() or self.channel.socket.closed:
             return None
-        trip.stamp_ms = int((now + self._clock.offset) * 1000)
-        params = {**trip.payload, "recvWindow": self._recv_window_ms, "timestamp": trip.stamp_ms}
+        request.stamp_ms = int((now + self._clock.offset) * 1000)
+        params = {**request.payload, "recvWindow": self._recv_window_ms, "timestamp": request.stamp_ms}
         if not self.logged_on:
             params["apiKey"] = self._credentials._api_key
             payload = encode.socket_payload(params)
@@ -62,30 +62,30 @@ class ApiSocket:
                 return None
             params["signature"] = self._credentials._sign(payload)
         request_id = str(next(self._serial))
-        trip.by_socket, trip.sent_at = True, now
-        return self._send(trip, request_id, frames.request(request_id, method, params))
+        request.by_socket, request.sent_at = True, now
+        return self._send(request, request_id, frames.request(request_id, method, params))
 
-    async def log_on(self, trip: Trip) -> None:
+    async def log_on(self, request: Request) -> None:
         """Carry a `session.logon`, which can go nowhere else."""
-        if (sending := self.carry(trip)) is not None:
+        if (sending := self.carry(request)) is not None:
             await sending
         else:
-            trip.fault = "the socket closed before the logon"
+            request.fault = "the socket closed before the logon"
 
-    async def _send(self, trip: Trip, request_id: str, frame: bytes) -> None:
+    async def _send(self, request: Request, request_id: str, frame: bytes) -> None:
         answered = self._loop.create_future()
-        self._pending[request_id] = trip, answered
-        self._watchdog.watch(trip, self._on_timeout)
+        self._pending[request_id] = request, answered
+        self._watchdog.watch(request, self._on_timeout)
         try:
             await self.channel.socket.send_frame(frame, aiohttp.WSMsgType.TEXT)
             await answered
         except (OSError, aiohttp.ClientError):
-            trip.fault = "the connection closed before a reply came"
+            request.fault = "the connection closed before a reply came"
             self.channel.end("the connection closed")
         finally:
             del self._pending[request_id]
-            self._watchdog.watched.pop(trip, None)
-            trip.ended_at = self._clock.now()
+            self._watchdog.watched.pop(request, None)
+            request.ended_at = self._clock.now()
             if not self._pending and self.retired.done():
                 self.channel.end(self.retired.result())
 
@@ -99,10 +99,10 @@ class ApiSocket:
     def _on_frame(self, frame: str | bytes) -> None:
         reply = frames.reply(frame)
         if reply is not None and (entry := self._pending.get(reply.id)) is not None:
-            trip, answered = entry
+            request, answered = entry
             if not answered.done():
-                trip.status, trip.readings = reply.status, reply.readings()
-                trip.body = reply.result if reply.status == 200 else reply.error
+                request.status, request.readings = reply.status, reply.readings()
+                request.body = reply.result if reply.status == 200 else reply.error
                 answered.set_result(None)
             return
         if reply is not None and reply.status != 200:
@@ -130,7 +130,7 @@ class ApiSocket:
 
     def _release(self, fault: str | None) -> None:
         """Wake the requests that have a fault already, or give `fault` to all."""
-        for trip, answered in self._pending.values():
-            if not answered.done() and (trip.fault or fault):
-                trip.fault = trip.fault or fault
+        for request, answered in self._pending.values():
+            if not answered.done() and (request.fault or fault):
+                request.fault = request.fault or fault
                 answered.set_result(None)

@@ -16,7 +16,7 @@ MAX_REPLY_BYTES = 16 * 1024 * 1024
 DEADLINE_GRACE = 0.5
 
 
-class Trip(msgspec.Struct, eq=False, gc=False):
+class Request(msgspec.Struct, eq=False, gc=False):
     """A request and what became of it. Transports fill it in, and raise nothing but cancellation.
 
     `sent_at` is set just before the first byte is written: while it is 0, the request provably has not
@@ -43,7 +43,7 @@ class Trip(msgspec.Struct, eq=False, gc=False):
         return self.sent_at or self.ended_at
 
     def __repr__(self) -> str:
-        return f"<Trip {self.endpoint.method} {self.endpoint.path}>"
+        return f"<Request {self.endpoint.method} {self.endpoint.path}>"
 
 
 class Watchdog:
@@ -51,34 +51,34 @@ class Watchdog:
 
     def __init__(self, timeout: float) -> None:
         self.timeout = timeout
-        self.watched: dict[Trip, Callable[[], None]] = {}
+        self.watched: dict[Request, Callable[[], None]] = {}
         self._timer: asyncio.TimerHandle | None = None
 
-    def watch(self, trip: Trip, abort: Callable[[], None]) -> None:
-        """Call `abort` unless the trip has been taken out of `watched` in time."""
-        self.watched[trip] = abort
+    def watch(self, request: Request, abort: Callable[[], None]) -> None:
+        """Call `abort` unless the request has been taken out of `watched` in time."""
+        self.watched[request] = abort
         if self._timer is None:
-            self._timer = asyncio.get_running_loop().call_at(trip.sent_at + self.timeout, self._ring)
+            self._timer = asyncio.get_running_loop().call_at(request.sent_at + self.timeout, self._ring)
 
     def abort_all(self, fault: str) -> None:
-        """End every trip now."""
+        """End every request now."""
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
-        for trip in list(self.watched):
-            self._abort(trip, fault)
+        for request in list(self.watched):
+            self._abort(request, fault)
 
-    def _abort(self, trip: Trip, fault: str) -> None:
-        if (abort := self.watched.pop(trip, None)) is not None and not trip.ended_at:
-            trip.fault = fault
+    def _abort(self, request: Request, fault: str) -> None:
+        if (abort := self.watched.pop(request, None)) is not None and not request.ended_at:
+            request.fault = fault
             abort()
 
     def _ring(self) -> None:
         loop = asyncio.get_running_loop()
         self._timer = None
-        for trip in list(self.watched):
-            due = trip.sent_at + self.timeout
+        for request in list(self.watched):
+            due = request.sent_at + self.timeout
             if due > loop.time():
                 self._timer = loop.call_at(due, self._ring)
                 return
-            self._abort(trip, f"timed out: no reply within {self.timeout:g} s")
+            self._abort(request, f"timed out: no reply within {self.timeout:g} s")

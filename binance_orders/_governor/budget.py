@@ -13,8 +13,8 @@ Readings = tuple[int, int, int]
 NO_READINGS: Readings = (-1, -1, -1)
 
 
-class Ticket(msgspec.Struct, gc=False):
-    """Leave to send one request. `receipt` is the shared store's record of it."""
+class Permit(msgspec.Struct, gc=False):
+    """Permission to send one request. `receipt` is the shared store's record of it."""
 
     cost: Cost
     at: float
@@ -34,7 +34,7 @@ class Pause:
             self.until, self.reason = until, reason
 
 
-class Ledger:
+class AccountBudget:
     """The account's order buckets and pause, with the weight bucket and pause of its IP address."""
 
     def __init__(self, key: str, ten: Bucket, minute: Bucket, weight: Bucket, silence: Pause) -> None:
@@ -63,7 +63,7 @@ class Ledger:
             if worst and not bucket.admits(now, worst, lane, may_probe)
         ]
 
-    def take(self, now: float, cost: Cost, lane: int, packable: bool) -> Ticket | None:
+    def take(self, now: float, cost: Cost, lane: int, packable: bool) -> Permit | None:
         """Charge a request if it has room and no reason to queue. It turns the windows itself."""
         ten, minute, weight = self.buckets
         of_ten, of_minute, of_weight = cost.worst
@@ -82,7 +82,7 @@ class Ledger:
             return None
         return self.charge(now, cost)
 
-    def charge(self, now: float, cost: Cost) -> Ticket:
+    def charge(self, now: float, cost: Cost) -> Permit:
         """Take a request's worst-case cost from every bucket."""
         ten, minute, weight = self.buckets
         of_ten, of_minute, of_weight = cost.worst
@@ -90,18 +90,18 @@ class Ledger:
             ten.charge(now, of_ten)
         minute.flying += of_minute
         weight.flying += of_weight
-        return Ticket(cost, now)
+        return Permit(cost, now)
 
-    def refund(self, ticket: Ticket) -> None:
+    def refund(self, permit: Permit) -> None:
         """Return the tokens of a request that never left."""
-        for bucket, worst in zip(self.buckets, ticket.cost.worst, strict=True):
+        for bucket, worst in zip(self.buckets, permit.cost.worst, strict=True):
             if worst:
                 bucket.refund(worst)
 
-    def settle(self, now: float, ticket: Ticket, readings: Readings, status: int) -> None:
+    def settle(self, now: float, permit: Permit, readings: Readings, status: int) -> None:
         """Account for a request that left, and adopt what its reply reported."""
         ten, minute, weight = self.buckets
-        documented, worst, left_at = ticket.cost.documented, ticket.cost.worst, ticket.at
+        documented, worst, left_at = permit.cost.documented, permit.cost.worst, permit.at
         if now >= ten.turn_at or now >= minute.turn_at or now >= weight.turn_at:
             self.turn(now)
         if worst[TEN]:
