@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable
 from decimal import Decimal
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self
 
 from binance_orders._account.books import Books, key_of
 from binance_orders._model import events, sightings, values
@@ -15,9 +15,6 @@ from binance_orders._session import retry
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._session.tasks import stop
 from binance_orders.errors import ClientClosed, ConfigurationError, OrderError, Rejected
-
-if TYPE_CHECKING:
-    from binance_orders._parts import Parts
 
 _OVERLAP_MS = 5000  # how far before a gap's start the history is read
 _SECOND_LOOK = 10.0
@@ -30,7 +27,7 @@ class Tracker:
     It sees the whole account, other programs' orders included. Reading it makes no request.
     """
 
-    def __init__(self, parts: Parts, symbols: list[str] | None, history: int) -> None:
+    def __init__(self, parts: Any, symbols: list[str] | None, history: int) -> None:
         self._parts = parts
         self._symbols = symbols
         self._books = Books(history)
@@ -191,4 +188,7 @@ class Tracker:
 
     async def _look_up(self, order: OrderInfo) -> OrderInfo | None:
         symbol, algo, order_id = key_of(order)
-        return await self._parts.queries.find(symbol, order_id, None, algo, DEFAULT_MAX_WAIT)
+        found: OrderInfo | None = await self._parts.queries.find(
+            symbol, order_id, None, algo, DEFAULT_MAX_WAIT
+        )
+        return found

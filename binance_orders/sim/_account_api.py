@@ -29,12 +29,23 @@ def register(routes: Routes) -> None:
         routes.add(f"GET /{version}/positionRisk", _positions, weight)
         routes.add(f"GET /{version}/balance", _balances, weight)
     routes.add(
-        "POST /*/v1/listenKey", lambda call: {"listenKey": call.exchange.streams.start(call)}, 1, access="key"
+        "POST /*/v1/listenKey",
+        lambda call: {"listenKey": call.exchange.streams.start(call.account, call.market)},
+        1,
+        access="key",
     )
     routes.add(
-        "PUT /*/v1/listenKey", lambda call: {"listenKey": call.exchange.streams.renew(call)}, 1, access="key"
+        "PUT /*/v1/listenKey",
+        lambda call: {"listenKey": call.exchange.streams.renew(call.account, call.market)},
+        1,
+        access="key",
     )
-    routes.add("DELETE /*/v1/listenKey", lambda call: call.exchange.streams.delete(call), 1, access="key")
+    routes.add(
+        "DELETE /*/v1/listenKey",
+        lambda call: call.exchange.streams.delete(call.account, call.market),
+        1,
+        access="key",
+    )
 
 
 def _limits(call: Call, *counters: str) -> list[Json]:

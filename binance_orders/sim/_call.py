@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from binance_orders.sim import _parse
 from binance_orders.sim._account import Account
+from binance_orders.sim._exchange import Exchange
 from binance_orders.sim._instruments import Instrument
 from binance_orders.sim._refusal import Refusal
-
-if TYPE_CHECKING:
-    from binance_orders.sim._exchange import Exchange
 
 
 @dataclass(slots=True)

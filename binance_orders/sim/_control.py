@@ -3,18 +3,40 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from decimal import Decimal
+from typing import Any, Protocol
 
 import msgspec
 from aiohttp import web
 
 from binance_orders.sim._faults import Fault
-
-if TYPE_CHECKING:
-    from binance_orders.sim._simulator import Simulator
+from binance_orders.sim._records import SimOrder, Stats
 
 
-def handle(sim: Simulator, request: web.BaseRequest) -> web.Response:
+class Controls(Protocol):
+    """The part of the simulator that these routes reach."""
+
+    @property
+    def stats(self) -> Stats: ...
+
+    def time(self) -> float: ...
+
+    def step_clock(self, seconds: float) -> None: ...
+
+    def orders(self, symbol: str | None) -> list[SimOrder]: ...
+
+    def open_orders(self, symbol: str | None) -> list[SimOrder]: ...
+
+    def price(self, symbol: str) -> Decimal: ...
+
+    def set_price(self, symbol: str, last: str, *, mark: str | None, volume: str | None) -> None: ...
+
+    def inject(
+        self, fault: Fault, *, times: int, method: str | None, path: str | None, seconds: float
+    ) -> None: ...
+
+
+def handle(sim: Controls, request: web.BaseRequest) -> web.Response:
     """Serve one control request. Its arguments are in the query."""
     try:
         status, body = 200, _act(sim, f"{request.method} {request.path}", dict(request.query))
@@ -25,7 +47,7 @@ def handle(sim: Simulator, request: web.BaseRequest) -> web.Response:
     return web.Response(status=status, body=msgspec.json.encode(body), content_type="application/json")
 
 
-def _act(sim: Simulator, route: str, query: dict[str, str]) -> Any:
+def _act(sim: Controls, route: str, query: dict[str, str]) -> Any:
     if route == "GET /sim/stats":
         return {**_public(sim.stats), "refusals": dict(sim.stats.refusals), "time": sim.time()}
     if route == "GET /sim/orders":

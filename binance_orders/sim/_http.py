@@ -9,8 +9,8 @@ from urllib.parse import parse_qsl
 import msgspec
 from aiohttp import web
 
-from binance_orders.sim._exchange import Answer, Exchange, Inbound
 from binance_orders.sim._faults import Fault
+from binance_orders.sim._gateway import Answer, Gateway, Inbound
 
 _HEADERS = {
     "weight_1m": "x-mbx-used-weight-1m",
@@ -21,7 +21,7 @@ _SIGNATURE = re.compile(r"(?:^|&)signature=[^&]*$")
 _PAGE = b"<html><head><title>%d</title></head><body>The request could not be satisfied.</body></html>"
 
 
-async def handle(exchange: Exchange, request: web.BaseRequest) -> web.StreamResponse:
+async def handle(gateway: Gateway, request: web.BaseRequest) -> web.StreamResponse:
     """Serve one REST request. The signature covers the query and then the body, exactly as they arrived."""
     query = request.raw_path.partition("?")[2]
     body = (
@@ -41,7 +41,7 @@ async def handle(exchange: Exchange, request: web.BaseRequest) -> web.StreamResp
         params.pop("signature", None),
     )
     return await respond(
-        request, await exchange.serve(inbound, exchange.routes.table.get((request.method, request.path)))
+        request, await gateway.serve(inbound, gateway.routes.table.get((request.method, request.path)))
     )
 
 

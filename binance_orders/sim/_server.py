@@ -10,7 +10,7 @@ from aiohttp import web
 
 from binance_orders.errors import ConfigurationError
 from binance_orders.sim import _http
-from binance_orders.sim._exchange import Exchange
+from binance_orders.sim._gateway import Gateway
 from binance_orders.sim._sockets import Sockets
 
 HOST = "127.0.0.1"
@@ -21,11 +21,11 @@ class Server:
     """Can be stopped and started again on the same port. `control` serves the `/sim/` routes."""
 
     def __init__(
-        self, exchange: Exchange, port: int, control: Callable[[web.BaseRequest], web.Response]
+        self, gateway: Gateway, port: int, control: Callable[[web.BaseRequest], web.Response]
     ) -> None:
         self.port = port
-        self.sockets = Sockets(exchange)
-        self._exchange = exchange
+        self.sockets = Sockets(gateway)
+        self._gateway = gateway
         self._control = control
         self._listener: asyncio.Server | None = None
         self._web: web.Server | None = None
@@ -73,6 +73,6 @@ class Server:
                 return self._control(request)
             if request.headers.get("Upgrade", "").lower() == "websocket":
                 return await self.sockets.handle(request)
-            return await _http.handle(self._exchange, request)
+            return await _http.handle(self._gateway, request)
         finally:
             self._handlers.discard(task)

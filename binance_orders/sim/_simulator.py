@@ -13,6 +13,7 @@ from binance_orders.errors import ConfigurationError
 from binance_orders.sim import _control, _keys
 from binance_orders.sim._exchange import Exchange
 from binance_orders.sim._faults import TRANSIENT, Fault, Injection
+from binance_orders.sim._gateway import Gateway
 from binance_orders.sim._instruments import Instrument, amount
 from binance_orders.sim._meter import SimLimits
 from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
@@ -47,7 +48,7 @@ class Simulator:
     ) -> None:
         self._exchange = Exchange(limits or SimLimits(), 0.0, max(1, history), seed)
         self._exchange.legacy_conditionals = legacy_conditionals
-        self._server = Server(self._exchange, port, partial(_control.handle, self))
+        self._server = Server(Gateway(self._exchange), port, partial(_control.handle, self))
         self.set_latency(latency)
         self.step_clock(clock_offset)
         self.add_key(self.api_key, secret=self.secret)

@@ -13,8 +13,8 @@ from aiohttp import WSMsgType, web
 
 from binance_orders.sim import _http, _render
 from binance_orders.sim._call import Call, Route
-from binance_orders.sim._exchange import Answer, Exchange, Inbound
 from binance_orders.sim._faults import Fault
+from binance_orders.sim._gateway import Answer, Gateway, Inbound
 from binance_orders.sim._refusal import Refusal
 from binance_orders.sim._render import Json
 
@@ -95,10 +95,11 @@ class Peer:
 class Sockets:
     """Accepts both kinds of socket."""
 
-    def __init__(self, exchange: Exchange) -> None:
+    def __init__(self, gateway: Gateway) -> None:
         self.api_peers: set[Peer] = set()
         self.stream_peers: set[Peer] = set()
-        self._exchange = exchange
+        self._gateway = gateway
+        self._exchange = gateway.exchange
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         """Serve a handshake, and then the socket until it closes."""
@@ -109,7 +110,7 @@ class Sockets:
             route, key = path, request.query.get("listenKey", "")
         known = market or route in ("/private/ws", "/ws")
         inbound = Inbound("websocket", request.remote or "", "GET", route, {})
-        answer = await self._exchange.serve(
+        answer = await self._gateway.serve(
             inbound, Route(lambda call: {}, 5 if market else 0, access="open") if known else None
         )
         if answer.status != 200 or answer.fault not in (None, Fault.SLOW_AFTER):
@@ -126,7 +127,7 @@ class Sockets:
                 await peer.socket.prepare(request)
                 tasks |= {asyncio.create_task(peer.write()), asyncio.create_task(peer.supervise())}
                 upkeep = set(tasks)
-                session = _Session(self._exchange, peer, market or "", inbound.address)
+                session = _Session(self._gateway, peer, market or "", inbound.address)
                 async for frame in peer.frames():
                     if market:
                         task = asyncio.create_task(session.answer(frame))
@@ -146,8 +147,9 @@ class Sockets:
 class _Session:
     """The WebSocket API on one socket."""
 
-    def __init__(self, exchange: Exchange, peer: Peer, market: str, address: str) -> None:
-        self._exchange = exchange
+    def __init__(self, gateway: Gateway, peer: Peer, market: str, address: str) -> None:
+        self._gateway = gateway
+        self._exchange = gateway.exchange
         self._peer = peer
         self._market = market
         self._address = address
@@ -181,7 +183,7 @@ class _Session:
             signature,
             logged_on,
         )
-        answer = await self._exchange.serve(inbound, route)
+        answer = await self._gateway.serve(inbound, route)
         revoked = logged_on and answer.status == 401
         if revoked:
             self._api_key = None
@@ -201,7 +203,7 @@ class _Session:
         return (
             verb,
             path,
-            self._exchange.routes.table.get((verb, path)) if method in _BY_MARKET[self._market] else None,
+            self._gateway.routes.table.get((verb, path)) if method in _BY_MARKET[self._market] else None,
         )
 
     def _log_on(self, call: Call, api_key: str | None) -> Json:

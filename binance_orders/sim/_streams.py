@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from binance_orders.sim._account import Account
-from binance_orders.sim._call import Call
 from binance_orders.sim._clock import ExchangeClock
 from binance_orders.sim._refusal import Refusal
 from binance_orders.sim._render import Json
@@ -34,22 +33,22 @@ class Streams:
         self._set_timer = set_timer
         self._keys: dict[str, _ListenKey] = {}
 
-    def start(self, call: Call) -> str:
+    def start(self, account: Account, market: str) -> str:
         """The live key, renewed, or a new one."""
-        if self._find(call) is None:
-            self._keys[secrets.token_hex(32)] = _ListenKey(call.account, call.market)
-        return self.renew(call)
+        if self._find(account, market) is None:
+            self._keys[secrets.token_hex(32)] = _ListenKey(account, market)
+        return self.renew(account, market)
 
-    def renew(self, call: Call) -> str:
-        key = self._existing(call)
-        self._set_timer(("listen key", call.account.name, call.market), _LIFETIME, lambda: self._expire(key))
+    def renew(self, account: Account, market: str) -> str:
+        key = self._existing(account, market)
+        self._set_timer(("listen key", account.name, market), _LIFETIME, lambda: self._expire(key))
         return key
 
-    def delete(self, call: Call) -> Json:
+    def delete(self, account: Account, market: str) -> Json:
         """Close every socket on the key, with no event to say why."""
-        for hang_up in self._keys.pop(self._existing(call)).hang_ups:
+        for hang_up in self._keys.pop(self._existing(account, market)).hang_ups:
             hang_up()
-        call.account.listeners[call.market].clear()
+        account.listeners[market].clear()
         return {}
 
     def expire_all(self) -> None:
@@ -74,18 +73,14 @@ class Streams:
 
         return unsubscribe
 
-    def _find(self, call: Call) -> str | None:
+    def _find(self, account: Account, market: str) -> str | None:
         return next(
-            (
-                key
-                for key, it in self._keys.items()
-                if it.account is call.account and it.market == call.market
-            ),
+            (key for key, it in self._keys.items() if it.account is account and it.market == market),
             None,
         )
 
-    def _existing(self, call: Call) -> str:
-        if (key := self._find(call)) is None:
+    def _existing(self, account: Account, market: str) -> str:
+        if (key := self._find(account, market)) is None:
             raise Refusal(-1125, "This listenKey does not exist.")
         return key
 

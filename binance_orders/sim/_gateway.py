@@ -1,0 +1,116 @@
+"""The gateway that both transports share: latency, faults, limits, keys, then the endpoint."""
+
+from __future__ import annotations
+
+import asyncio
+from dataclasses import dataclass, field
+from typing import Any
+
+from binance_orders.sim import _account_api, _faults, _keys, _order_api
+from binance_orders.sim._account import Account
+from binance_orders.sim._call import Call, Route, Routes
+from binance_orders.sim._exchange import Exchange
+from binance_orders.sim._faults import Fault
+from binance_orders.sim._records import SimRequest
+from binance_orders.sim._refusal import Refusal
+
+
+@dataclass(slots=True)
+class Inbound:
+    """A request as a transport received it. `logged_on` waives the signature."""
+
+    transport: str
+    address: str
+    method: str
+    path: str
+    params: dict[str, str]
+    api_key: str | None = field(default=None, repr=False)
+    payload: bytes = field(default=b"", repr=False)
+    signature: str | None = field(default=None, repr=False)
+    logged_on: bool = False
+
+
+@dataclass(slots=True)
+class Answer:
+    """What to send back, and the fault that the transport must act out. `counts` is by `SimLimits` field."""
+
+    status: int = 200
+    body: Any = None
+    counts: dict[str, int] = field(default_factory=dict)
+    retry_after: int | None = None
+    fault: Fault | None = None
+
+
+class Gateway:
+    """Answers requests from the state in `exchange`."""
+
+    def __init__(self, exchange: Exchange) -> None:
+        self.exchange = exchange
+        self.routes = Routes()
+        _order_api.register(self.routes)
+        _account_api.register(self.routes)
+        self._nobody = Account("", 0)
+
+    async def serve(self, inbound: Inbound, route: Route | None) -> Answer:
+        """The answer to a request, after the time that it would have spent on the network."""
+        exchange = self.exchange
+        delay = exchange.random.uniform(*exchange.latency) if exchange.latency[1] else 0.0
+        if delay:
+            await asyncio.sleep(delay / 2)
+        request = SimRequest(
+            exchange.clock.seconds(), inbound.transport, inbound.method, inbound.path, inbound.params
+        )
+        exchange.requests.append(request)
+        exchange.stats.requests += 1
+        fault, seconds = exchange.faults.draw(request)
+        answer = Answer(fault=fault)
+        refusal = None
+        if _faults.executes(fault):
+            exchange.engine.hide_for_ms = round(seconds * 1000) if fault is Fault.INVISIBLE_AFTER else 0
+            try:
+                answer.body = self._execute(inbound, route, answer.counts)
+            except Refusal as error:
+                refusal = error
+            exchange.engine.hide_for_ms = 0
+        if (stand_in := _faults.reply_for(fault)) is not None:
+            refusal, answer.counts = stand_in, {}
+        if refusal is not None:
+            answer.status, answer.body, answer.retry_after = (
+                refusal.status,
+                exchange.refused(refusal),
+                refusal.retry_after,
+            )
+        if delay or fault is Fault.SLOW_AFTER:
+            await asyncio.sleep(delay / 2 + (seconds if fault is Fault.SLOW_AFTER else 0.0))
+        return answer
+
+    def _execute(self, inbound: Inbound, route: Route | None, counts: dict[str, int]) -> Any:
+        exchange = self.exchange
+        now, meter, params = exchange.clock.seconds(), exchange.meter, inbound.params
+        meter.check_ban(now, inbound.address)
+        if route is None:
+            raise Refusal(-5000, f"Path {inbound.path}, Method {inbound.method} is invalid", 404)
+        weight = route.weight if "symbol" in params else route.weight_without_symbol or route.weight
+        used = meter.add_weight(now, inbound.address, weight)
+        counts["weight_1m"] = used if weight else -1
+        if weight:
+            meter.check_weight(now, inbound.address, used)
+        account = self._nobody
+        if route.access != "open":
+            key = _keys.identify(exchange.keys, inbound.api_key)
+            account = key.account
+            if route.access == "signed":
+                if not inbound.logged_on:
+                    _keys.check_signature(key, inbound.payload, inbound.signature)
+                _keys.check_timestamp(params, int(now * 1000))
+        if route.orders:
+            per_minute = 1 if route.orders == 1 else exchange.limits.batch_minute_cost
+            ten, minute = meter.add_orders(now, account.name, route.orders, per_minute)
+            # A -1015 for the ten seconds has been seen to report 0 for the minute.
+            counts["orders_10s"], counts["orders_1m"] = (
+                ten,
+                minute if ten <= exchange.limits.orders_10s else 0,
+            )
+            meter.check_orders(now, inbound.address, ten, minute)
+        exchange.engine.expire()
+        return route.handler(Call(exchange, "dapi" if "dapi/" in inbound.path else "fapi", params, account))
