@@ -79,6 +79,7 @@ class Account:
 
     def __init__(self, name: str, history: int) -> None:
         self.name = name
+        self.history = history
         self.hedge_mode = False
         self.orders, self.algo_orders = Book(history), Book(history)
         self.trades: deque[SimTrade] = deque(maxlen=history)
@@ -90,6 +91,7 @@ class Account:
         self.isolated: set[str] = set()
         self.reduce_only = False  # the quantitative rules have tripped
         self.listeners: dict[str, list[Callable[[dict[str, Any]], None]]] = {"fapi": [], "dapi": []}
+        self.on_change: Callable[[SimOrder, SimTrade | None], None] | None = None
 
     def book(self, algo: bool) -> Book:
         return self.algo_orders if algo else self.orders

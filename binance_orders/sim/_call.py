@@ -29,6 +29,8 @@ class Call:
         )
         if found is None or found.market != self.market:
             raise Refusal(-1121, "Invalid symbol.")
+        if found.delisted:
+            raise Refusal(-1122, "Invalid symbol status.")
         return found
 
     def instruments(self) -> list[Instrument]:

@@ -17,6 +17,7 @@ from binance_orders.sim._refusal import Refusal
 
 _MAKER_FEE, _TAKER_FEE = Decimal("0.0002"), Decimal("0.0005")
 _POST_ONLY = ("GTX", "RPI")
+_STOP_TRIGGERED = 8
 
 
 class Engine:
@@ -268,7 +269,11 @@ class Engine:
             self.accept(account, live)
             self.end(account, stop, "TRIGGERED")
         else:
+            stop.update_time = stop.trigger_time
+            spent = dataclasses.replace(stop, status="EXPIRED", _expiry_reason=_STOP_TRIGGERED)
+            _events.order_changed(account, instrument, spent, "EXPIRED")
             stop.type, stop.quantity, stop.price = live.type, live.quantity, live.price
+            _events.order_changed(account, instrument, stop, "NEW")
         self.match(account, live if stop.algo else stop)
 
     def _finish_parent(self, account: Account, child: SimOrder) -> None:

@@ -19,6 +19,8 @@ def publish(account: Account, market: str, now: int, name: str, fields: Json) ->
 def order_changed(
     account: Account, instrument: Instrument, order: SimOrder, what: str, fill: SimTrade | None = None
 ) -> None:
+    if account.on_change is not None:
+        account.on_change(order, fill)
     if not account.listeners[instrument.market]:
         return
     fields = {
@@ -62,6 +64,7 @@ def _ordinary(order: SimOrder, what: str, fill: SimTrade | None) -> Json:
         "rp": text(fill.realized_pnl) if fill else "0",
         "t": fill.trade_id if fill else 0,
         "m": bool(fill and fill.maker),
+        "er": str(order._expiry_reason),
     }
 
 
@@ -79,8 +82,12 @@ def _algo(order: SimOrder) -> Json:
 
 def filled(account: Account, instrument: Instrument, order: SimOrder, fill: SimTrade) -> None:
     """A fill's events, in the order in which Binance has been seen to send them."""
-    if not account.listeners[instrument.market]:
-        return
+    if account.listeners[instrument.market]:
+        _traded(account, instrument, order, fill)
+    order_changed(account, instrument, order, "TRADE", fill)
+
+
+def _traded(account: Account, instrument: Instrument, order: SimOrder, fill: SimTrade) -> None:
     if instrument.market == "fapi":
         lite = {
             "s": fill.symbol,
@@ -112,4 +119,3 @@ def filled(account: Account, instrument: Instrument, order: SimOrder, fill: SimT
     }
     update = {"m": "ORDER", "B": [{"a": asset, "wb": wallet, "cw": wallet, "bc": "0"}], "P": [position]}
     publish(account, instrument.market, fill.time, "ACCOUNT_UPDATE", {"a": update})
-    order_changed(account, instrument, order, "TRADE", fill)

@@ -16,6 +16,7 @@ from binance_orders.sim._meter import Meter, SimLimits
 from binance_orders.sim._records import SimRequest, Stats
 from binance_orders.sim._refusal import Refusal
 from binance_orders.sim._render import Json
+from binance_orders.sim._replica import Replica
 from binance_orders.sim._streams import Streams
 
 _LOGGED_REQUESTS = 2000
@@ -28,6 +29,7 @@ class Exchange:
         self.limits = limits
         self.latency = (0.0, 0.0)
         self.legacy_conditionals = False
+        self.replicas: dict[str, Replica] = {}
         self.random = random.Random(seed)
         self.clock = ExchangeClock(clock_offset)
         self.stats = Stats()
@@ -46,12 +48,20 @@ class Exchange:
             self.engine.accounts[name] = Account(name, self._history)
         return self.engine.accounts[name]
 
+    def readable(self, account: Account) -> Account:
+        """An account as queries see it."""
+        return replica.read() if (replica := self.replicas.get(account.name)) else account
+
     def set_timer(self, key: object, seconds: float | None, action: Callable[[], None]) -> None:
         """Replace the timer of this key; `None` just stops it."""
         if (old := self._timers.pop(key, None)) is not None:
             old.cancel()
         if seconds is not None:
-            self._timers[key] = asyncio.get_running_loop().call_later(seconds, action)
+            self._timers[key] = asyncio.get_running_loop().call_later(seconds, self._ring, key, action)
+
+    def _ring(self, key: object, action: Callable[[], None]) -> None:
+        del self._timers[key]
+        action()
 
     def stop_timers(self) -> None:
         while self._timers:

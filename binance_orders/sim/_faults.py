@@ -31,11 +31,13 @@ class Fault(enum.Enum):
     SLOW_AFTER = "slow-after"
     FIREWALL = "firewall"
     REGION = "region"
+    LATE = "late"
+    UNKNOWN_LATE = "unknown-late"
 
 
 def executes(fault: Fault | None) -> bool:
-    """Whether the request still reaches the engine."""
-    return fault is None or fault.name.endswith("_AFTER")
+    """Whether the request reaches the engine before it is answered."""
+    return fault in (None, Fault.LATE) or (fault is not None and fault.name.endswith("_AFTER"))
 
 
 _UNKNOWN = (0, "Unknown error, please check your request or try again later.", 503)
@@ -45,6 +47,7 @@ _REPLIES = {
     Fault.OVERLOADED: (-1008, "Request throttled by system-level protection.", 503),
     Fault.UNKNOWN_BEFORE: _UNKNOWN,
     Fault.UNKNOWN_AFTER: _UNKNOWN,
+    Fault.UNKNOWN_LATE: _UNKNOWN,
     Fault.INVISIBLE_AFTER: _UNKNOWN,
     Fault.TIMEOUT_AFTER: (
         -1007,
@@ -54,10 +57,9 @@ _REPLIES = {
     Fault.FIREWALL: (0, "Forbidden", 403),
     Fault.REGION: (0, "Service unavailable from a restricted location.", 451),
 }
-# What chaos draws from by default: everything that passes by itself.
-TRANSIENT = tuple(
-    fault for fault in Fault if fault not in (Fault.FIREWALL, Fault.REGION, Fault.OVERSIZED_AFTER)
-)
+# What chaos leaves out by default: what does not pass by itself, is huge, or reorders requests.
+_ON_REQUEST = (Fault.FIREWALL, Fault.REGION, Fault.OVERSIZED_AFTER, Fault.LATE, Fault.UNKNOWN_LATE)
+TRANSIENT = tuple(fault for fault in Fault if fault not in _ON_REQUEST)
 
 
 def reply_for(fault: Fault | None) -> Refusal | None:

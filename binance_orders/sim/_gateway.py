@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +14,8 @@ from binance_orders.sim._exchange import Exchange
 from binance_orders.sim._faults import Fault
 from binance_orders.sim._records import SimRequest
 from binance_orders.sim._refusal import Refusal
+
+_LAGGING = ("rder", "Orders", "userTrades", "positionRisk")
 
 
 @dataclass(slots=True)
@@ -63,6 +66,10 @@ class Gateway:
         exchange.requests.append(request)
         exchange.stats.requests += 1
         fault, seconds = exchange.faults.draw(request)
+        if fault is Fault.LATE:
+            await asyncio.sleep(seconds)
+        elif fault is Fault.UNKNOWN_LATE:
+            exchange.set_timer(object(), seconds, lambda: self._execute_unanswered(inbound, route))
         answer = Answer(fault=fault)
         refusal = None
         if _faults.executes(fault):
@@ -83,6 +90,10 @@ class Gateway:
         if delay or fault is Fault.SLOW_AFTER:
             await asyncio.sleep(delay / 2 + (seconds if fault is Fault.SLOW_AFTER else 0.0))
         return answer
+
+    def _execute_unanswered(self, inbound: Inbound, route: Route | None) -> None:
+        with contextlib.suppress(Refusal):
+            self._execute(inbound, route, {})
 
     def _execute(self, inbound: Inbound, route: Route | None, counts: dict[str, int]) -> Any:
         exchange = self.exchange
@@ -113,4 +124,6 @@ class Gateway:
             )
             meter.check_orders(now, inbound.address, ten, minute)
         exchange.engine.expire()
+        if inbound.method == "GET" and inbound.path.endswith(_LAGGING):
+            account = exchange.readable(account)
         return route.handler(Call(exchange, "dapi" if "dapi/" in inbound.path else "fapi", params, account))

@@ -45,6 +45,12 @@ async def handle(gateway: Gateway, request: web.BaseRequest) -> web.StreamRespon
     )
 
 
+async def hang(transport: asyncio.Transport) -> None:
+    """Say nothing until the client gives up."""
+    while not transport.is_closing():
+        await asyncio.sleep(0.25)
+
+
 async def respond(request: web.BaseRequest, answer: Answer) -> web.StreamResponse:
     """The HTTP form of an answer."""
     fault, transport = answer.fault, request.transport
@@ -54,8 +60,7 @@ async def respond(request: web.BaseRequest, answer: Answer) -> web.StreamRespons
     body = msgspec.json.encode(answer.body)
     if transport is not None and fault is not None:
         if fault in (Fault.HANG_BEFORE, Fault.HANG_AFTER):
-            while not transport.is_closing():
-                await asyncio.sleep(0.25)
+            await hang(transport)
         elif fault is Fault.CUT_OFF_AFTER:
             transport.write(
                 b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body[: len(body) // 2])

@@ -35,6 +35,7 @@ class Instrument:
     min_notional: Decimal
     contract_size: int | None = None
     status: str = "TRADING"
+    delisted: bool = False
 
     @property
     def market(self) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakSet
 
 from aiohttp import web
 
@@ -29,6 +30,9 @@ class Server:
         self._control = control
         self._listener: asyncio.Server | None = None
         self._web: web.Server | None = None
+        self.connect_delay = 0.0
+        self._greeted: WeakSet[asyncio.Transport] = WeakSet()
+        self._silenced: WeakSet[asyncio.Transport] = WeakSet()
         self._handlers: set[asyncio.Task[Any]] = set()
 
     @property
@@ -36,6 +40,12 @@ class Server:
         return [
             it.transport for it in (self._web.connections if self._web else ()) if it.transport is not None
         ]
+
+    def silence(self) -> None:
+        """Let nothing more pass on the connections that are open."""
+        self._silenced.update(self.connections)
+        for peer in self.sockets.api_peers | self.sockets.stream_peers:
+            peer.silent = True
 
     async def start(self) -> None:
         if self._listener is not None:
@@ -71,8 +81,20 @@ class Server:
         try:
             if request.path.startswith("/sim/"):
                 return self._control(request)
-            if request.headers.get("Upgrade", "").lower() == "websocket":
-                return await self.sockets.handle(request)
-            return await _http.handle(self._gateway, request)
+            return await self._serve(request)
         finally:
             self._handlers.discard(task)
+
+    async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        transport, response = request.transport, web.StreamResponse()
+        if transport is not None and transport not in self._greeted:
+            self._greeted.add(transport)
+            if self.connect_delay:
+                await asyncio.sleep(self.connect_delay)
+        if transport not in self._silenced:
+            if request.headers.get("Upgrade", "").lower() == "websocket":
+                return await self.sockets.handle(request)
+            response = await _http.handle(self._gateway, request)
+        if transport is not None and transport in self._silenced:
+            await _http.hang(transport)
+        return response

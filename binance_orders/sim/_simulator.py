@@ -17,6 +17,8 @@ from binance_orders.sim._gateway import Gateway
 from binance_orders.sim._instruments import Instrument, amount
 from binance_orders.sim._meter import SimLimits
 from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
+from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._replica import Replica
 from binance_orders.sim._server import HOST, Server
 
 _Amount = str | int | float | Decimal
@@ -240,6 +242,77 @@ class Simulator:
             if not silently:
                 peer.cut()
 
+    def silence_connections(self) -> None:
+        """Let nothing more pass on any open connection, as after a NAT's failover. New ones work."""
+        self._server.silence()
+
+    def delay_connects(self, seconds: float) -> None:
+        """Hold up the first request on each new connection. 0 stops it."""
+        self._server.connect_delay = _duration(seconds)
+
+    def delay_streams(self, seconds: float) -> None:
+        """Deliver the user stream's events this late, and still in order. 0 stops it."""
+        sockets = self._server.sockets
+        sockets.stream_lag = _duration(seconds)
+        for peer in sockets.stream_peers:
+            peer.lag = seconds
+
+    def mute_streams(self, *, new_ones: bool = False) -> None:
+        """Make the open user streams answer pings but carry nothing; with `new_ones`, later ones too."""
+        sockets = self._server.sockets
+        sockets.streams_mute = new_ones
+        for peer in sockets.stream_peers:
+            peer.mute = True
+
+    def delay_reads(self, seconds: float, *, account: str = _MAIN) -> None:
+        """Answer queries for orders, fills and positions with the state of this long ago. 0 stops it."""
+        owner, replicas = self._exchange.account(account), self._exchange.replicas
+        if not _duration(seconds):
+            owner.on_change = None
+            replicas.pop(account, None)
+        elif account in replicas:
+            replicas[account].lag = seconds
+        else:
+            replicas[account] = Replica(owner, seconds, asyncio.get_running_loop().time)
+            owner.on_change = replicas[account].note
+
+    def amend_order(
+        self,
+        order_id: int,
+        *,
+        quantity: _Amount | None = None,
+        price: _Amount | None = None,
+        account: str = _MAIN,
+    ) -> None:
+        """Change a resting limit order unasked, as the exchange shrinks a reduce-only one."""
+        owner, engine, order = (
+            self._exchange.account(account),
+            self._exchange.engine,
+            self._open(order_id, account),
+        )
+        size = order.quantity if quantity is None else amount("quantity", quantity)
+        level = order.price if price is None else amount("price", price)
+        if order.type != "LIMIT":
+            raise ConfigurationError(f"only a limit order can be amended, and this is a {order.type}")
+        try:
+            engine.modify(owner, order, size, level, "NONE")
+        except Refusal as refusal:
+            raise ConfigurationError(refusal.body["msg"]) from None
+        if order.is_open:
+            engine.match(owner, order)
+
+    def expire_order(self, order_id: int, *, account: str = _MAIN) -> None:
+        """End an open order of either book unasked, as a liquidation or a delisting does."""
+        self._exchange.engine.end(self._exchange.account(account), self._open(order_id, account), "EXPIRED")
+
+    def delist(self, symbol: str) -> None:
+        """Expire a symbol's orders, and refuse every request that names it from now on."""
+        instrument = self._instrument(symbol)
+        instrument.status, instrument.delisted = "CLOSE", True
+        for account in self._exchange.engine.accounts:
+            for order in self.open_orders(symbol, account=account):
+                self.expire_order(order.order_id, account=account)
+
     def expire_listen_keys(self) -> None:
         """End every listen key now, as an hour without renewal would."""
         self._exchange.streams.expire_all()
@@ -285,8 +358,20 @@ class Simulator:
         """The size of a position, negative when short."""
         return self._exchange.account(account).holdings[self._instrument(symbol).symbol, side.upper()].amount
 
+    def _open(self, order_id: int, account: str) -> SimOrder:
+        for order in self.open_orders(account=account):
+            if order.order_id == order_id:
+                return order
+        raise ConfigurationError(f"the simulator has no open order {order_id!r}")
+
     def _instrument(self, symbol: str) -> Instrument:
         listed = self._exchange.engine.instruments
         if (name := symbol.strip().upper()) not in listed:
             raise ConfigurationError(f"the simulator does not list {symbol!r}; it has {', '.join(listed)}")
         return listed[name]
+
+
+def _duration(seconds: float) -> float:
+    if not 0 <= seconds < math.inf:
+        raise ConfigurationError(f"a delay must be zero or more seconds, got {seconds!r}")
+    return seconds

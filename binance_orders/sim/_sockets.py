@@ -50,16 +50,19 @@ class Peer:
 
     def __init__(self, request: web.BaseRequest) -> None:
         self.silent = False  # it neither sends nor answers, but stays open
+        self.mute = False  # it answers pings, and carries nothing else
+        self.lag = 0.0
         self.socket = web.WebSocketResponse(autoping=False, compress=False)
         self._request = request
-        self._outbox: asyncio.Queue[bytes] = asyncio.Queue()
+        self._outbox: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue()
         self._ponged_at = self._opened_at = asyncio.get_running_loop().time()
 
     def send(self, message: Json | bytes) -> None:
         if self._outbox.qsize() > _BACKLOG:
             self.cut()
-        elif not self.silent:
-            self._outbox.put_nowait(message if isinstance(message, bytes) else msgspec.json.encode(message))
+        elif not (self.silent or self.mute):
+            frame = message if isinstance(message, bytes) else msgspec.json.encode(message)
+            self._outbox.put_nowait((self.lag and asyncio.get_running_loop().time() + self.lag, frame))
 
     def cut(self) -> None:
         if self._request.transport is not None:
@@ -80,7 +83,11 @@ class Peer:
     async def write(self) -> None:
         with contextlib.suppress(ConnectionError):
             while True:
-                await self.socket.send_frame(await self._outbox.get(), WSMsgType.TEXT)
+                due, frame = await self._outbox.get()
+                if due:
+                    await asyncio.sleep(due - asyncio.get_running_loop().time())
+                if not self.silent:
+                    await self.socket.send_frame(frame, WSMsgType.TEXT)
 
     async def supervise(self) -> None:
         now = asyncio.get_running_loop().time
@@ -98,6 +105,8 @@ class Sockets:
     def __init__(self, gateway: Gateway) -> None:
         self.api_peers: set[Peer] = set()
         self.stream_peers: set[Peer] = set()
+        self.stream_lag = 0.0
+        self.streams_mute = False
         self._gateway = gateway
         self._exchange = gateway.exchange
 
@@ -113,9 +122,11 @@ class Sockets:
         answer = await self._gateway.serve(
             inbound, Route(lambda call: {}, 5 if market else 0, access="open") if known else None
         )
-        if answer.status != 200 or answer.fault not in (None, Fault.SLOW_AFTER):
+        if answer.status != 200 or answer.fault not in (None, Fault.SLOW_AFTER, Fault.LATE):
             return await _http.respond(request, answer)
         peer, peers = Peer(request), self.api_peers if market else self.stream_peers
+        if not market:
+            peer.lag, peer.mute = self.stream_lag, self.streams_mute
         # Subscribed before the handshake ends, so that a client misses nothing once it is connected.
         unsubscribe = self._exchange.streams.subscribe(
             key, "dapi" if route == "/ws" else "fapi", peer.send, peer.cut
