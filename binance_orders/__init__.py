@@ -30,8 +30,9 @@ from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
 from binance_orders._model.rules import SymbolRules
+from binance_orders._orders.handle import OrderHandle
 from binance_orders._trading.deadman import DeadManSwitch
-from binance_orders._trading.quoting import Requote
+from binance_orders._trading.round import Requote
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import (
     AuthenticationFailed,
@@ -58,6 +59,7 @@ from binance_orders.errors import (
     ReduceOnlyRejected,
     RegionBlocked,
     Rejected,
+    SwitchLapsed,
     TradingRestricted,
     Withdrawn,
     WouldTrigger,
@@ -98,6 +100,7 @@ __all__ = [
     "NotSent",
     "Order",
     "OrderError",
+    "OrderHandle",
     "OrderInfo",
     "OrderNotFound",
     "OrderUpdate",
@@ -116,6 +119,7 @@ __all__ = [
     "Sent",
     "StreamGap",
     "StreamInterrupted",
+    "SwitchLapsed",
     "SymbolRules",
     "Throttled",
     "Tracker",

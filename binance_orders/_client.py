@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import asyncio
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from datetime import datetime
 from types import TracebackType
@@ -17,14 +19,16 @@ from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
 from binance_orders._model.rules import SymbolRules
-from binance_orders._model.values import Number
-from binance_orders._orders.cancelling import Target
-from binance_orders._orders.placing import expected, listed
+from binance_orders._model.values import Number, expected, listed
+from binance_orders._orders.handle import OrderHandle
+from binance_orders._orders.orphans import Orphans
+from binance_orders._orders.store import OrderStore
 from binance_orders._parts import Parts
 from binance_orders._session import settings
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings, option
 from binance_orders._trading.deadman import DeadManSwitch
-from binance_orders._trading.quoting import Requote
+from binance_orders._trading.quotes import Ladders
+from binance_orders._trading.round import Requote
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder, OrderError, OutcomeUnknown
 
@@ -77,7 +81,10 @@ class Client:
             hooks=Hooks() if hooks is None else hooks,
         )
         self._parts: Parts | None = None
-        self._latest: Parts | None = None  # outlives `close`, for `orphans` and `budget`
+        self._latest: Parts | None = None  # also while it opens, and after `close`
+        self._store = OrderStore()
+        self._orphans = Orphans(self._store, self._settings.hooks)
+        self._ladders: Ladders = defaultdict(list)
 
     def __repr__(self) -> str:
         state = "open" if self._parts else "closed"
@@ -94,40 +101,66 @@ class Client:
 
     async def open(self) -> None:
         """Set the clock, load rules and limits, and warm the connections."""
-        if self._latest is not None and not self._latest.register.closed:
-            raise ConfigurationError("the client is already open")
-        earlier = self._latest
-        parts = self._latest = Parts(self._settings)
-        if earlier is not None:
-            parts.register.inherit(earlier.register)
-        try:
-            await parts.open()
-        except BaseException:
-            await parts.close(0.0)
-            raise
+        if self._latest is not None and not self._latest.closed.is_set():
+            raise ConfigurationError("the client is already open, or has not finished closing")
+        parts = self._latest = Parts(self._settings, self._store, self._orphans, self._ladders)
+        await parts.open()
         self._parts = parts
 
     async def close(self, grace: float = 2.0) -> None:
-        """Close. Queued writes end as `ClientClosed`; those in flight get `grace`, then end as unknown."""
+        """Close. Unsent orders end as `ClientClosed`. Cancels, and what is in flight, get `grace` seconds."""
         grace = values.seconds("grace", grace)
-        parts, self._parts = self._parts, None
-        if parts is not None:
-            await parts.close(grace)
+        self._parts = None
+        if self._latest is not None:
+            await self._latest.close(grace)
 
     @property
     def _open(self) -> Parts:
-        if self._parts is None:
+        parts = self._parts
+        if parts is None:
             raise ClientClosed("not sent: the client is not open; use it inside `async with`")
-        return self._parts
+        return parts
+
+    @property
+    def _here(self) -> Parts:
+        """The open client, for a call that makes requests."""
+        parts = self._open
+        if asyncio._get_running_loop() is not parts.loop:
+            raise ConfigurationError(
+                "not sent: the client was opened on another event loop. Keep it within one `asyncio.run`, and "
+                "call it from other threads with `asyncio.run_coroutine_threadsafe`"
+            )
+        return parts
 
     # Placing and modifying
+
+    def submit(self, order: Order, *, max_wait: float = DEFAULT_MAX_WAIT) -> OrderHandle:
+        """Place an order without awaiting, so also from a callback. The handle tells what becomes of it.
+
+        With room in the budget and a live socket, the order is written before this returns. A failure that
+        nobody awaits is logged, and reaches `orphans`.
+        """
+        placing, max_wait = self._here.placing, values.max_wait(max_wait)
+        write = placing.write(expected("order", order, Order))
+        handle = OrderHandle(write, self._orphans, lambda: self._here)
+        placing.one(write, max_wait)
+        return handle
 
     async def place(self, order: Order, *, max_wait: float = DEFAULT_MAX_WAIT) -> OrderInfo:
         """Place an order and return its acknowledgement, or raise an `OrderError`.
 
         Under budget pressure, concurrent calls leave as batches, whose members match in no set order.
         """
-        return await self._open.placing.one(expected("order", order, Order), values.max_wait(max_wait))
+        return await self._one(expected("order", order, Order), values.max_wait(max_wait))
+
+    async def _one(self, terms: Order | Modification, max_wait: float) -> OrderInfo:
+        parts = self._here
+        write = parts.placing.write(terms)
+        parts.placing.one(write, max_wait)
+        [result] = await parts.sender.results([write])
+        if isinstance(result, OrderInfo):
+            return result
+        raise result
 
     async def place_batch(
         self, orders: Iterable[Order], *, max_wait: float = DEFAULT_MAX_WAIT
@@ -136,17 +169,21 @@ class Client:
 
         Raises `InvalidOrder`, with nothing sent, for a wrong count or an order that cannot be batched.
         """
-        return await self._open.placing.batch(listed("orders", orders, Order), values.max_wait(max_wait))
+        parts = self._here
+        writes = parts.placing.batch(listed("orders", orders, Order), values.max_wait(max_wait))
+        return await parts.sender.results(writes)
 
     async def place_many(
         self, orders: Iterable[Order], *, max_wait: float = DEFAULT_MAX_WAIT
     ) -> list[OrderInfo | OrderError]:
         """Place any number of orders of any type, packed as the budget favours. Returns as `place_batch`."""
-        return await self._open.placing.many(listed("orders", orders, Order), values.max_wait(max_wait))
+        parts = self._here
+        writes = parts.placing.many(listed("orders", orders, Order), values.max_wait(max_wait))
+        return await parts.sender.results(writes)
 
     async def test_order(self, order: Order, *, max_wait: float = DEFAULT_MAX_WAIT) -> None:
         """Have the exchange check an order without placing it (USD-M). It spends order budget."""
-        await self._open.placing.test(expected("order", order, Order), values.max_wait(max_wait))
+        await self._here.placing.test(expected("order", order, Order), values.max_wait(max_wait))
 
     async def modify(
         self,
@@ -174,15 +211,15 @@ class Client:
             modify_id=modify_id,
             reduce_only=reduce_only,
         )
-        return await self._open.placing.one(change, values.max_wait(max_wait))
+        return await self._one(change, values.max_wait(max_wait))
 
     async def modify_many(
         self, changes: Iterable[Modification], *, max_wait: float = DEFAULT_MAX_WAIT
     ) -> list[OrderInfo | OrderError]:
         """Make any number of modifications, packed as the budget favours. Returns as `place_batch`."""
-        return await self._open.placing.many(
-            listed("changes", changes, Modification), values.max_wait(max_wait)
-        )
+        parts = self._here
+        writes = parts.placing.many(listed("changes", changes, Modification), values.max_wait(max_wait))
+        return await parts.sender.results(writes)
 
     # Cancelling
 
@@ -200,9 +237,7 @@ class Client:
         If the reply was lost, the order's true state is returned, and that may be `FILLED`.
         """
         target = values.order_ids(order_id, client_order_id)
-        result = await self._open.cancelling.one(
-            values.symbol(symbol), target, conditional, values.max_wait(max_wait)
-        )
+        [result] = await self._cancel(symbol, [target], conditional, max_wait)
         if isinstance(result, OrderError):
             raise result
         return result
@@ -217,38 +252,47 @@ class Client:
         max_wait: float = DEFAULT_MAX_WAIT,
     ) -> list[OrderInfo | OrderError]:
         """Cancel any number of orders, ten to a request. One result each: `order_ids` first, in order."""
-        targets: list[Target] = [
+        targets: list[tuple[int | None, str | None]] = [
             (values.whole("order_ids", it), None) for it in listed("order_ids", order_ids, object)
         ]
         targets += [(None, values.client_id(it)) for it in listed("client_order_ids", client_order_ids, str)]
-        return await self._open.cancelling.many(
-            values.symbol(symbol), targets, conditional, values.max_wait(max_wait)
-        )
+        return await self._cancel(symbol, targets, conditional, max_wait)
+
+    async def _cancel(
+        self,
+        symbol: str,
+        targets: list[tuple[int | None, str | None]],
+        conditional: bool | None,
+        max_wait: float,
+    ) -> list[OrderInfo | OrderError]:
+        cancelling, name, max_wait = self._here.cancelling, values.symbol(symbol), values.max_wait(max_wait)
+        return await cancelling.run([cancelling.by_id(name, *it, conditional, max_wait) for it in targets])
 
     async def cancel_all(
         self, symbol: str, *, conditional: bool | None = None, max_wait: float = DEFAULT_MAX_WAIT
     ) -> None:
-        """Cancel all of a symbol's orders in both books, and those that this client is still placing."""
-        await self._open.cancelling.everything(values.symbol(symbol), conditional, values.max_wait(max_wait))
+        """The kill switch. When it returns, nothing asked for before it on this symbol is open or can still arrive.
+
+        Otherwise it raises, and says what may be open.
+        """
+        await self._here.cancel_all(values.symbol(symbol), conditional, values.max_wait(max_wait))
 
     def dead_man_switch(
         self,
         symbols: str | Iterable[str],
         *,
         countdown: float = 30.0,
+        heartbeat: bool = False,
         on_failure: Callable[[OrderError], object] | None = None,
     ) -> DeadManSwitch:
         """A context in which the exchange cancels these symbols' orders `countdown` seconds after we stop.
 
-        It renews itself on weight set aside for it. `on_failure` is called for each renewal that fails.
+        It renews itself on weight set aside for it; with `heartbeat`, only while `beat` keeps being called.
+        `on_failure` is called for each renewal that fails, and when a countdown runs out.
         """
         check_callback("on_failure", on_failure)
-        return DeadManSwitch(
-            self._open.session,
-            _symbols(symbols),
-            values.seconds("countdown", countdown, least=0.1),
-            on_failure,
-        )
+        length, beats = values.seconds("countdown", countdown, least=0.1), values.flag("heartbeat", heartbeat)
+        return DeadManSwitch(self._here.session, _symbols(symbols), length, beats, on_failure)
 
     # Streams and market making
 
@@ -266,9 +310,9 @@ class Client:
 
         Naming `symbols` makes it cheaper to start and to mend. It keeps `history` ended orders and fills.
         """
-        return Tracker(
-            self._open, None if symbols is None else _symbols(symbols), values.whole("history", history)
-        )
+        parts, names = self._here, None if symbols is None else _symbols(symbols)
+        size = values.whole("history", history)
+        return Tracker(parts.session, parts.store, parts.reconciler, parts.rulebook, names, size)
 
     async def requote(
         self, symbol: str, orders: Iterable[Order], *, max_wait: float = DEFAULT_MAX_WAIT
@@ -279,7 +323,7 @@ class Client:
         `max_wait` is cancelled. An empty ladder pulls them all. No other order is touched.
         """
         ladder = listed("orders", orders, Order)
-        return await self._open.quoting.requote(values.symbol(symbol), ladder, values.max_wait(max_wait))
+        return await self._here.quoting.requote(values.symbol(symbol), ladder, values.max_wait(max_wait))
 
     # Outcomes
 
@@ -293,14 +337,14 @@ class Client:
             if timeout is None
             else values.seconds("timeout", timeout)
         )
-        return await self._open.resolve(expected("unknown", unknown, OutcomeUnknown), timeout)
+        return await self._here.resolver.resolve(expected("unknown", unknown, OutcomeUnknown), timeout)
 
     async def orphans(self) -> list[OrderInfo | OrderError]:
-        """The results of writes that left, but whose calling task was cancelled. Each is returned once.
+        """The results of writes whose calling task was cancelled, and failures that no handle awaited. Each once.
 
         It waits for any that are still being looked up, and works after `close` too.
         """
-        return [] if self._latest is None else await self._latest.register.orphans()
+        return await self._orphans.collect()
 
     # Reading
 
@@ -315,7 +359,7 @@ class Client:
     ) -> OrderInfo:
         """One order from either book. Raises `OrderNotFound` if the exchange does not show it."""
         ids = values.order_ids(order_id, client_order_id)
-        return await self._open.queries.get(
+        return await self._here.queries.get(
             values.symbol(symbol), *ids, conditional, values.max_wait(max_wait)
         )
 
@@ -328,7 +372,7 @@ class Client:
     ) -> list[OrderInfo]:
         """The open orders in both books. Each book costs 1 weight for a symbol, and 40 without."""
         name = None if symbol is None else values.symbol(symbol)
-        return await self._open.queries.open(name, conditional, values.max_wait(max_wait))
+        return await self._here.queries.open(name, conditional, values.max_wait(max_wait))
 
     async def order_history(
         self,
@@ -341,7 +385,7 @@ class Client:
     ) -> list[OrderInfo]:
         """Every order of one book created in a span (the last week by default), oldest first."""
         name, algo = values.symbol(symbol), conditional and self._settings.algo_book
-        return await self._open.history.orders(name, start_time, end_time, algo, values.max_wait(max_wait))
+        return await self._here.history.orders(name, start_time, end_time, algo, values.max_wait(max_wait))
 
     async def trade_history(
         self,
@@ -352,7 +396,7 @@ class Client:
         max_wait: float = DEFAULT_MAX_WAIT,
     ) -> list[Trade]:
         """Every fill in a span (the last week by default), oldest first."""
-        return await self._open.history.trades(
+        return await self._here.history.trades(
             values.symbol(symbol), start_time, end_time, values.max_wait(max_wait)
         )
 
@@ -361,19 +405,19 @@ class Client:
     ) -> list[Position]:
         """The positions that are not flat."""
         name = None if symbol is None else values.symbol(symbol)
-        return await self._open.account.positions(name, values.max_wait(max_wait))
+        return await self._here.account.positions(name, values.max_wait(max_wait))
 
     async def balances(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> list[Balance]:
         """Every asset's wallet."""
-        return await self._open.account.balances(values.max_wait(max_wait))
+        return await self._here.account.balances(values.max_wait(max_wait))
 
     async def book_ticker(self, symbol: str, *, max_wait: float = DEFAULT_MAX_WAIT) -> BookTicker:
         """The best bid and ask."""
-        return await self._open.account.book_ticker(values.symbol(symbol), values.max_wait(max_wait))
+        return await self._here.account.book_ticker(values.symbol(symbol), values.max_wait(max_wait))
 
     async def position_mode(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> Literal["one-way", "hedge"]:
         """Whether a symbol has one net position, or a long and a short side."""
-        return "hedge" if await self._open.account.hedge_mode(values.max_wait(max_wait)) else "one-way"
+        return "hedge" if await self._here.account.hedge_mode(values.max_wait(max_wait)) else "one-way"
 
     # Account settings. Asking for what is already so is no error.
 
@@ -382,21 +426,21 @@ class Client:
     ) -> None:
         """Switch the position mode of both markets. Neither may have an order or a position."""
         hedge = values.choice("mode", mode, ("ONE-WAY", "HEDGE")) == "HEDGE"
-        await self._open.account.set_hedge_mode(hedge, values.max_wait(max_wait))
+        await self._here.account.set_hedge_mode(hedge, values.max_wait(max_wait))
 
     async def set_leverage(
         self, symbol: str, leverage: int, *, max_wait: float = DEFAULT_MAX_WAIT
     ) -> Leverage:
         """Change a symbol's leverage. Its maximum is the exchange's to judge."""
         times = values.whole("leverage", leverage)
-        return await self._open.account.set_leverage(values.symbol(symbol), times, values.max_wait(max_wait))
+        return await self._here.account.set_leverage(values.symbol(symbol), times, values.max_wait(max_wait))
 
     async def set_margin_type(
         self, symbol: str, margin_type: str, *, max_wait: float = DEFAULT_MAX_WAIT
     ) -> None:
         """Set a symbol's margin to `"ISOLATED"` or `"CROSSED"`."""
         kind = values.choice("margin_type", margin_type, ("ISOLATED", "CROSSED"))
-        await self._open.account.set_margin_type(values.symbol(symbol), kind, values.max_wait(max_wait))
+        await self._here.account.set_margin_type(values.symbol(symbol), kind, values.max_wait(max_wait))
 
     # Local state
 
@@ -410,7 +454,7 @@ class Client:
 
     async def reload_rules(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> None:
         """Load the symbols again now. Placing does so by itself when it has reason to."""
-        await self._open.rulebook.load_symbols(values.max_wait(max_wait))
+        await self._here.rulebook.load_symbols(values.max_wait(max_wait))
 
     def exchange_time(self) -> float:
         """The exchange's clock, in epoch seconds."""

@@ -2,46 +2,66 @@
 
 from __future__ import annotations
 
-from binance_orders._account.account import Account
+import asyncio
+
+from binance_orders._account.calls import Account
 from binance_orders._account.feed import Feed
 from binance_orders._account.history import History
-from binance_orders._model.replies import OrderInfo
+from binance_orders._account.reconciler import Reconciler
 from binance_orders._orders.cancelling import Cancelling
-from binance_orders._orders.dispatcher import Dispatcher
-from binance_orders._orders.memory import Memory
+from binance_orders._orders.orphans import Orphans
 from binance_orders._orders.placing import Placing
 from binance_orders._orders.queries import Queries
-from binance_orders._orders.register import Register
-from binance_orders._orders.resolver import Claim, Resolver
+from binance_orders._orders.record import OrderRecord
+from binance_orders._orders.resolver import Resolver
+from binance_orders._orders.sender import Sender
+from binance_orders._orders.store import OrderStore
+from binance_orders._orders.sweeping import Sweep
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings
 from binance_orders._session.sockets import SocketKeeper
 from binance_orders._session.tasks import all_of
-from binance_orders._trading.quoting import Quoting
-from binance_orders.errors import InvalidOrder, OutcomeUnknown
+from binance_orders._trading.quotes import Ladders, Quoting
+from binance_orders.errors import ClientClosed
 
 
 class Parts:
-    """The parts of one client, from `open` to `close`."""
+    """The parts of one client, from `open` to `close`. The last three arguments outlive them."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, store: OrderStore, orphans: Orphans, ladders: Ladders) -> None:
+        self.loop = asyncio.get_running_loop()
+        self.store = store
         self.session = session = Session(settings)
-        self._memory = memory = Memory()
-        self._resolver = resolver = Resolver(session, memory)
-        self.rulebook = Rulebook(session)
-        self.register = Register(session, memory, resolver)
-        dispatcher = Dispatcher(session, self.register, resolver, self.rulebook)
-        self.placing = Placing(session, dispatcher, self.rulebook, memory)
-        self.queries = Queries(session, memory)
-        self.cancelling = Cancelling(session, dispatcher, self.register, self.queries, memory)
+        self.rulebook = rulebook = Rulebook(session)
+        self.resolver = Resolver(session, store)
+        self.sender = sender = Sender(session, store, orphans, self.resolver, rulebook)
+        self.queries = Queries(session, store)
+        self.placing = Placing(session, store, sender, rulebook)
+        self.cancelling = Cancelling(session, store, sender, self.queries)
         self.history = History(session)
         self.account = Account(session)
-        self.feed = Feed(session, self.register, resolver)
-        self.quoting = Quoting(session, self.register, self.feed, self.placing, self.cancelling, self.queries)
+        self.feed = feed = Feed(session, store)
+        self.reconciler = Reconciler(session, store, feed, self.queries, self.history, self.account)
+        self.quoting = Quoting(
+            session, store, sender, self.placing, self.cancelling, rulebook, feed, self.reconciler, ladders
+        )
+        self.closed = asyncio.Event()
+        self._opening: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
-        """Set the clock, load rules and limits, and warm the pool."""
+        """Set the clock, load rules and limits, and warm the pool; or raise, with everything closed again."""
+        self._opening = opening = asyncio.create_task(self._open())
+        try:
+            await asyncio.wait([opening])
+            if self.sender.closing:
+                raise ClientClosed("the client was closed while it opened")
+            opening.result()
+        except BaseException:
+            await self.close(0.0)
+            raise
+
+    async def _open(self) -> None:
         session = self.session
         await session.permits.join()
         await session.timekeeper.sync(DEFAULT_MAX_WAIT)  # alone, so that a ban meets only one request
@@ -53,23 +73,31 @@ class Parts:
         session.tasks.spawn(self.rulebook.run())
 
     async def close(self, grace: float) -> None:
-        """Account for every write, then release every task and connection."""
+        """Account for every write, then release every task and connection. A second call waits for the first."""
+        if self.sender.closing:
+            await self.closed.wait()
+            return
         try:
-            await self.register.close(grace)
+            self.quoting.close()
+            if self._opening is not None:
+                self._opening.cancel()
+            await self.sender.close(grace)
         finally:
-            self.feed.close()
-            await self.session.close()
+            try:
+                self.feed.close()
+                await asyncio.gather(*filter(None, [self._opening]), return_exceptions=True)
+                await self.session.close()
+            finally:
+                self.closed.set()
 
-    async def resolve(self, unknown: OutcomeUnknown, timeout: float) -> OrderInfo:
-        """Look again for the effect of an unsettled write."""
-        claim = unknown._claim
-        if not isinstance(claim, Claim):
-            raise InvalidOrder("unknown", "this OutcomeUnknown was not raised by a client")
-        if claim.market != self.session.settings.market:
-            raise InvalidOrder("unknown", f"it needs a {claim.market} client")
-        found = await self._resolver.resolve(claim, timeout)
-        if isinstance(found, str):
-            raise claim.unknown(found)
-        if claim.action == "place":
-            self._memory.note(found, own_id=False)
-        return found
+    async def cancel_all(self, symbol: str, conditional: bool | None, max_wait: float) -> None:
+        """Stop the symbol's ladders, and sweep its books."""
+        books = self.queries.books(conditional)
+        if False in books:
+            self.quoting.stop(symbol)
+        await Sweep(self.session, self.store, self.sender, self.cancelling, symbol, books, max_wait).run()
+
+    async def until_done(self, record: OrderRecord) -> None:
+        """Follow a handle's order to its end."""
+        self.reconciler.follow_own()
+        await self.reconciler.until_done(record, fills=True, live=lambda: True)

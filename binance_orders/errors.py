@@ -29,6 +29,7 @@ __all__ = [
     "ReduceOnlyRejected",
     "RegionBlocked",
     "Rejected",
+    "SwitchLapsed",
     "TradingRestricted",
     "Withdrawn",
     "WouldTrigger",
@@ -193,8 +194,12 @@ class OutcomeUnknown(OrderError):
     action: str | None = None
     symbol: str | None = None
     order_id: int | None = None
-    _claim: object = None
+    _claim: object = None  # plain data, laid out as `_orders/unknown.py` says
 
 
 class NoReply(OrderError):
     """A read, or a call that is safe to repeat, got no usable reply in any attempt."""
+
+
+class SwitchLapsed(OrderError):
+    """A dead-man switch's countdown ran out, so the exchange has likely cancelled the symbol's orders."""

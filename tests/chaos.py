@@ -161,7 +161,7 @@ async def run(orders, seed, transport, tracked, on_round=lambda run: None):
                 assert not sim.open_orders()
                 chaos.told.clear()
                 on_round(chaos)
-            assert not client._parts.register.pending
+            assert all(it.result for it in client._store.writes)
     await asyncio.sleep(1)
     assert (open_files(), asyncio.all_tasks()) == (files, tasks)
     return chaos.tally

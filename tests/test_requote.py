@@ -164,7 +164,7 @@ async def test_overlapping_and_cancelled_ladders_under_faults_end_at_the_last(co
     assert (resting(sim), sim.stats.throttled) == ([-60100, 59900], 0)
     await client.requote("BTCUSDT", [])
     await client.requote("BTCUSDT", [])
-    assert client._parts.quoting._quotes["BTCUSDT"] == {}
+    assert client._ladders["BTCUSDT"] == []
 
 
 @pytest.mark.parametrize("killed", [False, True])

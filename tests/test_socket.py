@@ -64,6 +64,7 @@ async def test_rate_limits_in_replies_feed_the_buckets(client, sim):
 
 
 async def test_a_cut_resolves_what_was_in_flight_and_sends_the_rest_by_rest_until_it_reconnects(client, sim):
+    await client.place(bid())
     sim.set_latency(0.1)
     flying = asyncio.gather(*(client.place(bid()) for _ in range(3)))
     await asyncio.sleep(0.02)
@@ -73,7 +74,7 @@ async def test_a_cut_resolves_what_was_in_flight_and_sends_the_rest_by_rest_unti
     assert len(await flying) == 3
     await asyncio.sleep(2)
     await client.place(bid())
-    assert (routes(sim), len(sim.orders())) == (["websocket"] * 3 + ["rest", "websocket"], 5)
+    assert (routes(sim), len(sim.orders())) == (["websocket"] * 4 + ["rest", "websocket"], 6)
 
 
 async def test_a_silent_socket_is_noticed_when_idle_and_sooner_when_a_reply_is_due(connect, sim):

@@ -1,70 +1,12 @@
 import asyncio
-import itertools
 from decimal import Decimal
 
 import pytest
 from helpers import assert_tracker_matches, bid, buy, fleeting, stop, until
 
 import binance_orders as bo
-from binance_orders import Order, OrderInfo, Trade
-from binance_orders._account.books import Books, key_of
+from binance_orders import Order
 from binance_orders.sim import Fault
-
-
-def state(status, executed=0, price=10, time=1):
-    return OrderInfo(
-        1,
-        "c",
-        "X",
-        status,
-        price=Decimal(price),
-        orig_qty=Decimal(5),
-        executed_qty=Decimal(executed),
-        update_time=time,
-    )
-
-
-def fill(trade_id, quantity, fee=None, time=1):
-    return Trade(trade_id, 1, "X", "BUY", Decimal(10), Decimal(quantity), time, commission=fee)
-
-
-def test_any_order_of_acknowledgement_lite_trade_and_update_ends_the_same():
-    def updates(books):
-        yield books.report(state("NEW"), streamed=True)
-        yield books.fill(fill(1, 2, fee=1)), books.report(state("PARTIALLY_FILLED", 2), streamed=True)
-        yield books.fill(fill(2, 3, fee=1)), books.report(state("FILLED", 5), streamed=True)
-
-    for arrival in set(itertools.permutations("uuulla")):
-        books = Books(10)
-        sources = {
-            "u": updates(books),
-            "l": (books.fill(it) for it in (fill(1, 2), fill(2, 3))),
-            "a": (books.report(it) for it in [state("NEW")]),
-        }
-        executed = []
-        for source in arrival:
-            next(sources[source])
-            executed.append((books.order(("X", False, 1)) or state("NEW")).executed_qty)
-        assert executed == sorted(executed)
-        assert (books.order(("X", False, 1)), books.unended()) == (state("FILLED", 5), [])
-        assert [it.commission for it in books.fills.values()] == [1, 1]
-
-
-def test_a_late_acknowledgement_or_snapshot_does_not_undo_an_amendment():
-    books = Books(10)
-    asked_at = books.serial
-    books.report(state("NEW", price=11), streamed=True)
-    books.report(state("NEW"))
-    books.report(state("NEW"), snapshot_at=asked_at)
-    assert books.order(key_of(state("NEW"))).price == 11
-
-
-def test_a_forgotten_fill_is_not_counted_again_from_history():
-    books = Books(2)
-    for number in (1, 2, 3):
-        books.fill(fill(number, 1, time=number))
-    books.fill(fill(1, 1, time=1), from_history=True)
-    assert [it.id for it in books.fills.values()] == [2, 3]
 
 
 @pytest.mark.parametrize(("market", "symbol", "size"), [("usdm", "BTCUSDT", 1), ("coinm", "BTCUSD_PERP", 4)])
@@ -129,4 +71,4 @@ async def test_its_memory_is_bounded(client):
     async with client.tracker(history=10) as tracker:
         await client.place_many([buy()] * 60)
         await until(lambda: tracker.position("BTCUSDT") == Decimal("0.6"))
-        assert (len(tracker.fills()), len(tracker._books._ended), len(tracker._books._filled)) == (10, 10, 10)
+        assert len(tracker.fills()) == 10

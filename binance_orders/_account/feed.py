@@ -1,64 +1,93 @@
-"""The user stream's one connection and its listen key, shared by all of a client's listeners."""
+"""The user stream's one connection and its listen key. It feeds the store, and then the client's listeners."""
 
 from __future__ import annotations
 
 import asyncio
+import copy
 from collections.abc import Callable
 
 from binance_orders._governor.bucket import EXIT
-from binance_orders._model import sightings
+from binance_orders._model import from_events
 from binance_orders._model.events import (
     AlgoUpdate,
     Event,
     OrderUpdate,
     StreamGap,
     StreamInterrupted,
+    TradeLite,
     UnknownEvent,
 )
 from binance_orders._model.hooks import log
-from binance_orders._orders.register import Register
-from binance_orders._orders.resolver import Resolver
+from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.record import OrderRecord, Source, Write
+from binance_orders._orders.store import OrderStore
 from binance_orders._session import retry
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._session.tasks import stop
 from binance_orders._transport.channel import MAX_AGE, Channel
+from binance_orders._transport.timeouts import Timeouts
 from binance_orders._wire import decode, frames
 from binance_orders.errors import ClientClosed, OrderError, Rejected
 
 _RENEW_EVERY, _RENEW_AGAIN = 1200.0, 5.0  # a listen key lasts an hour
 _NO_SUCH_KEY = -1125
+_ECHO_WITHIN = 2.0
+_ECHO_SLACK_MS = 250  # by which a reply and its event may disagree on the time
+_LONGEST_LAG = 10.0
 
 Listener = Callable[[Event | None], None]  # `None` means that the client has closed
 
 
 class Feed:
-    """Runs while it has listeners. It never deletes the listen key, which the account's other processes share."""
+    """Runs while it has listeners. It never deletes the listen key, which the account's other processes share.
 
-    def __init__(self, session: Session, register: Register, resolver: Resolver) -> None:
+    Pongs do not show that events flow. So each change to an order that a reply or a read reveals must have its
+    echo here, or the connection is given up.
+    """
+
+    def __init__(self, session: Session, store: OrderStore) -> None:
+        self.began_at = self.heard_at = self.late_until = 0.0
+        self.connected_serial = 0  # the store's, when the present connection was made
+        self.suspect = False  # an echo failed to come, and no event has come since
+        self.on_connect: Callable[[], None] | None = None
         self._session = session
-        self._register = register
-        self._resolver = resolver
+        self._store = store
         self._listeners: list[Listener] = []
         self._task: asyncio.Task[None] | None = None
         self._channel: Channel | None = None
         self._attempt: asyncio.Future[OrderError | None] = asyncio.get_running_loop().create_future()
+        self._closed = False
+        self._connected_ms = self._complete_until_ms = 0
+        self._awaited: dict[OrderRecord, int] = {}  # the time of the earliest change that has had no echo
+        self._echoes: Timeouts[OrderRecord] = Timeouts(_ECHO_WITHIN, self._on_no_echo)
 
     @property
     def connected(self) -> bool:
         """Whether events are flowing."""
-        return self._channel is not None
+        return self._channel is not None and not self._channel.ended.done()
 
-    async def attach(self, listener: Listener) -> None:
-        """Add a listener, and return once events flow; or raise why they do not."""
-        if self._register.closed:
+    def listen(self, listener: Listener) -> None:
+        """Add a listener, and start connecting if it is the first."""
+        if self._closed:
             raise ClientClosed("the client is closed")
         self._listeners = [*self._listeners, listener]
         if self._task is None:
+            self.began_at = self._session.now()
             self._task = self._session.tasks.spawn(self._run())
+
+    async def ready(self) -> None:
+        """Return once events flow, or raise why the next attempt to connect failed."""
+        if self._closed:
+            raise ClientClosed("the client is closed")
+        if not self.connected and (error := await asyncio.shield(self._attempt)) is not None:
+            raise copy.copy(error)
+
+    async def attach(self, listener: Listener) -> None:
+        """`listen` and `ready`, or neither."""
+        self.listen(listener)
         try:
-            if not self.connected and (error := await asyncio.shield(self._attempt)) is not None:
-                raise error
+            await self.ready()
         except BaseException:
             await self.detach(listener)
             raise
@@ -66,13 +95,17 @@ class Feed:
     async def detach(self, listener: Listener) -> None:
         """Remove a listener; the last one out closes the connection."""
         self._listeners = [other for other in self._listeners if other != listener]
-        if not self._listeners:
+        if not self._listeners and not self._closed:
             task, self._task = self._task, None
             self._use(None)
             await stop(task)
 
     def close(self) -> None:
         """Tell the listeners that no more will come."""
+        self._closed = True
+        if self._task is not None:
+            self._task.cancel()
+        self._use(None)
         self._report(ClientClosed("the client was closed"))
         self._publish(None)
         self._listeners = []
@@ -83,6 +116,7 @@ class Feed:
         while True:
             try:
                 key = await session.call(session.api.start_stream, {}, decode.listen_key, lane=EXIT)
+                began_ms = session.clock.ms()
                 socket = await session.open_socket(
                     session.api.open_stream, session.settings.addresses.stream + key, DEFAULT_MAX_WAIT
                 )
@@ -90,8 +124,8 @@ class Feed:
                 log.warning("the user stream could not be opened: %s", error)
                 self._report(error)
             else:
-                channel = Channel(socket, self._on_frame, session.clock.ms)
-                session.tasks.spawn(channel.run())
+                channel, self._complete_until_ms = Channel(socket, self._on_frame), began_ms
+                session.serve(channel)
                 renewing = session.tasks.spawn(self._keep_key(key, channel))
                 self._use(channel)
                 try:
@@ -103,7 +137,7 @@ class Feed:
                     renewing.cancel()
                     channel.end("it is no longer needed")
                 self._use(None)
-                gap = StreamGap(channel.ended.result(), channel.alive_at_ms)
+                gap = StreamGap(channel.ended.result(), self._complete_until_ms)
                 log.warning("the user stream is down: %s", gap.reason)
                 self._publish(StreamInterrupted(gap.reason))
             await pacer.wait()
@@ -130,21 +164,78 @@ class Feed:
 
     def _on_frame(self, frame: str | bytes) -> None:
         event = frames.event(frame)
-        if isinstance(event, OrderUpdate | AlgoUpdate) and self._register.pending:
-            self._register.sight(sightings.order(event))
-        if not isinstance(event, UnknownEvent):
-            self._publish(event)
-        elif event.name == "listenKeyExpired":  # the socket may stay open, but it is dead
-            if self._channel is not None:
+        if isinstance(event, UnknownEvent):
+            if event.name != "listenKeyExpired":
+                self._publish(event)
+                if event.name in frames.EVENTS or not event.data:
+                    self._publish(StreamGap("an event was unreadable", self._complete_until_ms))
+            elif self._channel is not None:  # the socket may stay open, but it is dead
                 self._channel.end("the listen key expired")
+            return
+        self.heard_at, self.suspect = self._session.now(), False
+        if isinstance(event, OrderUpdate | AlgoUpdate | TradeLite):
+            self._record(event)
+        self._publish(event)
+
+    def _record(self, event: OrderUpdate | AlgoUpdate | TradeLite) -> None:
+        store, time = self._store, event.time or event.event_time or 0
+        lag = (self._session.clock.ms() - (event.event_time or time)) / 1000
+        if time and lag > _ECHO_WITHIN:  # what has happened since will be this late too
+            self.late_until = self.heard_at + min(lag, _LONGEST_LAG)
+        if not isinstance(event, AlgoUpdate) and (trade := from_events.trade(event)) is not None:
+            store.add_fill(trade, Source.STREAM, event.client_order_id)
+        if isinstance(event, TradeLite):
+            return
+        if isinstance(event, OrderUpdate):  # only events of one type are in order
+            self._complete_until_ms = max(self._complete_until_ms, time)
+            if from_events.may_be_a_trigger(event):
+                store.mark(store.target(event.symbol, False, event.order_id, None), unsure=True)
+                return
+        record = store.apply(from_events.order(event), Source.STREAM)
+        if record in self._awaited and time >= self._awaited[record] - _ECHO_SLACK_MS:
+            del self._awaited[record]
+            self._echoes.stop(record)
+
+    def _await_echo(self, record: OrderRecord, info: OrderInfo, write: Write | None) -> None:
+        session, time = self._session, info.update_time or 0
+        if write is not None:
+            due = write.left_serial > self.connected_serial
+            echoed = (
+                record.streamed_serial > write.left_serial and record.streamed_ms >= time - _ECHO_SLACK_MS
+            )
         else:
-            self._publish(event)
-            if event.name in frames.EVENTS or not event.data:
-                self._publish(StreamGap("an event was unreadable", self._session.clock.ms()))
+            due = record.streamed_serial > self.connected_serial and time >= record.streamed_ms
+            due, echoed = (
+                due or time > self._connected_ms + 1000 * session.clock.error + _ECHO_SLACK_MS,
+                False,
+            )
+        # Whether COIN-M announces conditional orders at all is unconfirmed.
+        if due and not echoed and not (record.algo and session.settings.market == "coinm"):
+            self._awaited.setdefault(record, time)
+            self._echoes.start(record, session.now())
+
+    def _on_no_echo(self, record: OrderRecord) -> None:
+        self._complete_until_ms = min(
+            self._complete_until_ms, self._awaited.pop(record) or self._complete_until_ms
+        )
+        self.suspect = True
+        if self._channel is not None:
+            self._channel.end(f"it did not report a change to an order within {_ECHO_WITHIN:g} s")
 
     def _use(self, channel: Channel | None) -> None:
-        self._channel = channel
-        self._resolver.streaming = channel is not None
+        self._channel, store = channel, self._store
+        store.streaming = self._task is not None and not self._closed
+        store.on_unstreamed = None if channel is None else self._await_echo
+        for record in self._echoes.clear():
+            self._complete_until_ms = min(
+                self._complete_until_ms, self._awaited[record] or self._complete_until_ms
+            )
+        self._awaited.clear()
+        if channel is not None:
+            self.connected_serial, self._connected_ms = store.serial, self._session.clock.ms()
+            self.heard_at, self.late_until = self._session.now(), 0.0
+            if self.on_connect is not None:
+                self.on_connect()
 
     def _report(self, error: OrderError | None) -> None:
         """Wake those who wait for an attempt to connect."""

@@ -1,5 +1,5 @@
-"""An `OutcomeUnknown` that release 1748fc9 pickled names this module's `Claim`."""
+"""An `OutcomeUnknown` that release 1748fc9 pickled names this module's `Claim`, and calls it when loaded."""
 
-from binance_orders._orders.resolver import Claim
+from binance_orders._orders.unknown import from_first_release as Claim
 
 __all__ = ["Claim"]

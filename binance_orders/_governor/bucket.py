@@ -10,7 +10,6 @@ VITAL, EXIT, ENTRY = range(3)
 RESERVE_DIVISOR = 60  # exits keep a sixtieth of each limit to themselves
 LOST_FLIGHT_TIME = 1.0  # how long after it was given up a request might still arrive
 PROBE_INTERVAL = 1.0
-BLIND_ORDERS = 10
 PHASE_RESOLUTION = 0.2
 MAX_FOREIGN_SHARE = 0.6
 
@@ -187,12 +186,7 @@ class LearningBucket(Bucket):
             return True
         room = self.ceiling[lane] - self.count
         expected = self.foreign if lane == ENTRY else 0.0
-        if self.fresh:
-            # A burst that cannot all go blind sends a single order, and so risks a single 429.
-            burst = max(worst, self.queued[lane]) + self.flying + self.count
-            if burst <= BLIND_ORDERS + self.ceiling[lane] - self.ceiling[ENTRY]:
-                return True
-        else:
+        if not self.fresh:  # until then only a probe goes, which risks a single 429
             unproven = 0 if self.confirmed else self.prior
             forecast = (expected + 1 / PROBE_INTERVAL) * (self.turn_at - self.read_at) if expected else 0.0
             if needed + unproven + forecast <= room:

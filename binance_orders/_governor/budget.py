@@ -71,12 +71,11 @@ class AccountBudget:
             self.turn(now)
         if now < self.silence.until or (of_weight and not weight.admits(now, of_weight, lane, False)):
             return None
-        # When fresh or pressed, an order should first meet the others made in this turn of the event loop.
+        # When pressed, an order should first meet the others made in this turn of the event loop.
         if of_ten and (
             now < self.order_pause.until
-            or ten.fresh
             or (packable and self.pressed())
-            or not ten.admits(now, of_ten, lane, False)
+            or not ten.admits(now, of_ten, lane, ten.fresh)
             or not minute.admits(now, of_minute, lane, False)
         ):
             return None

@@ -12,7 +12,7 @@ local min, max, floor = math.min, math.max, math.floor
 local TEN, WEIGHT = 1, 3
 local VITAL, ENTRY = 1, 3
 local FLYING, WANT, SPENT, ALIVE_UNTIL, VITAL_BURST, VITAL_RATE = 1, 2, 3, 4, 5, 6 -- a member's record
-local LOST_FLIGHT_TIME, PROBE_INTERVAL, BLIND_ORDERS, PHASE_RESOLUTION, MAX_FOREIGN_SHARE = 1, 1, 10, 0.2, 0.6
+local LOST_FLIGHT_TIME, PROBE_INTERVAL, PHASE_RESOLUTION, MAX_FOREIGN_SHARE = 1, 1, 0.2, 0.6
 local MEMBER_TTL, KEY_TTL, CLAIM_TIME = 5, 120, 0.5
 
 local function new_bucket(length)
@@ -145,12 +145,7 @@ local function admits(index, worst, lane, may_probe)
   if needed > room then return false end
   if index ~= TEN or (b.confirmed and b.foreign == 0) then return true end
   local expected = lane == ENTRY and b.foreign or 0
-  if b.fresh then
-    local waiting = lane == ENTRY and me[TEN][WANT] or 0
-    if max(worst, waiting) + flying[TEN] + b.count <= BLIND_ORDERS + ceilings[lane] - ceilings[ENTRY] then
-      return true
-    end
-  else
+  if not b.fresh then
     local unproven = b.confirmed and 0 or b.prior
     local forecast = expected > 0 and (expected + 1 / PROBE_INTERVAL) * (b.turn_at - b.read_at) or 0
     if needed + unproven + forecast <= room then return true end

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import msgspec
 
-_ENDED = frozenset({"FILLED", "CANCELED", "REJECTED", "EXPIRED", "EXPIRED_IN_MATCH", "FINISHED"})
+_ENDED = frozenset({"FILLED", "CANCELED", "REJECTED", "EXPIRED", "EXPIRED_IN_MATCH", "FINISHED", "CLOSED"})
 
 
 class _Reply(msgspec.Struct, frozen=True, gc=False, rename="camel", repr_omit_defaults=True):
@@ -18,7 +18,8 @@ class OrderInfo(_Reply, frozen=True):
 
     An order in the conditional (algo) book has the same shape: `algo_id` is set, `order_id` repeats it,
     and `actual_order_id` names the ordinary order that its trigger created. `order_id` is `None` only for
-    an order cancelled before it was sent. Times are the exchange's, in epoch milliseconds, except
+    an order cancelled before it was sent. The status `CLOSED` is the SDK's own, for an order that has left the
+    book and that the exchange no longer shows. Times are the exchange's, in epoch milliseconds, except
     `queue_time` and `wire_time`: the seconds this call spent unsent, and on its last request.
     """
 

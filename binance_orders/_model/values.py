@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from datetime import datetime
 from decimal import Context, Decimal
-from typing import SupportsFloat, TypeAlias
+from typing import SupportsFloat, TypeAlias, TypeVar
 
 from binance_orders.errors import ConfigurationError, InvalidOrder
 
+T = TypeVar("T")
 Number: TypeAlias = str | int | float | Decimal | SupportsFloat
 
 # Arithmetic never uses the thread's decimal context, which the application may have narrowed.
@@ -158,3 +159,18 @@ def max_wait(value: object) -> float:
         return seconds("it", value, most=math.inf)
     except ConfigurationError:
         raise InvalidOrder("max_wait", f"expected zero or more seconds, got {shown(value)}") from None
+
+
+def listed(name: str, items: Iterable[T], kind: type[T]) -> list[T]:
+    """`items` as a list, if they are all of one kind."""
+    if type(items) is not list and (isinstance(items, str | bytes) or not isinstance(items, Iterable)):
+        raise InvalidOrder(name, f"expected a list of {kind.__name__}, got {type(items).__name__}")
+    return [item if type(item) is kind else expected(name, item, kind) for item in items]
+
+
+def expected(name: str, item: object, kind: type[T]) -> T:
+    """`item`, if it is of that kind."""
+    if isinstance(item, kind):
+        return item
+    advice = "; Order.from_params makes one from Binance's parameters" if isinstance(item, dict) else ""
+    raise InvalidOrder(name, f"expected {kind.__name__}, got {type(item).__name__}{advice}")

@@ -2,215 +2,263 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from decimal import Decimal
+import asyncio
+import contextlib
+from collections.abc import Sequence
 
 import msgspec
 
 from binance_orders._governor.bucket import EXIT
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
-from binance_orders._orders.dispatcher import Dispatcher
-from binance_orders._orders.job import Job, Result
-from binance_orders._orders.memory import Memory
 from binance_orders._orders.queries import Queries
-from binance_orders._orders.register import Register
+from binance_orders._orders.record import ZERO, OrderRecord, Result, Write
+from binance_orders._orders.sender import Sender
+from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
 from binance_orders._session.tasks import all_of
-from binance_orders._wire import decode, encode
+from binance_orders._wire import encode
 from binance_orders._wire.endpoints import CANCEL_BATCH_SIZE
-from binance_orders.errors import NotOpen, OrderError, OrderNotFound, OutcomeUnknown, Withdrawn
+from binance_orders.errors import NoReply, NotOpen, OrderError, OrderNotFound, Withdrawn
 
-Target = tuple[int | None, str | None]  # an order id, or else a client order id
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 1.0  # between cancels for an order that has not turned up
+_TRIGGER_LOOKUPS = 5
 
 
-class _Request(msgspec.Struct):
-    """One order to cancel, and the books in which it has not yet been sought."""
+class Cancel(msgspec.Struct, eq=False):
+    """One order to cancel. It can take several writes, as the order may be in either book or not yet in any."""
 
     symbol: str
     order_id: int | None
     name: str | None
-    conditional: bool | None
-    deadline: float
-    books: list[bool]
-    placements: list[Job]  # unfinished placements of it
-    result: Result | None = None
+    books: list[bool]  # in which it is yet to be sought
+    max_wait: float
+    serial: int
+    follows_trigger: bool  # a stop's child is meant too
+    placements: list[Write] = []  # that may create it
+    writes: list[Write] = []
 
 
 class Cancelling:
-    """Every kind of cancel."""
+    """Making a `Cancel` withdraws what has not left. `start` sends first requests, and `finish` does the rest."""
 
-    def __init__(
-        self, session: Session, dispatcher: Dispatcher, register: Register, queries: Queries, memory: Memory
-    ) -> None:
+    def __init__(self, session: Session, store: OrderStore, sender: Sender, queries: Queries) -> None:
         self._session = session
         self._api = session.api
-        self._dispatcher = dispatcher
-        self._register = register
+        self._store = store
+        self._sender = sender
         self._queries = queries
-        self._memory = memory
-        self.on_sweep: Callable[[str], None] | None = None
 
-    async def one(self, symbol: str, target: Target, conditional: bool | None, max_wait: float) -> Result:
-        """Cancel one order."""
-        return await self._finish(self._request(symbol, target, conditional, max_wait))
+    def by_id(
+        self, symbol: str, order_id: int | None, name: str | None, conditional: bool | None, max_wait: float
+    ) -> Cancel:
+        """For a caller's id. A client id means every order that has it, resting or being placed."""
+        store = self._store
+        books = self._queries.books_for(symbol, order_id, name, conditional)
+        cancel = Cancel(
+            symbol, order_id, name, books, max_wait, store.serial, bool(name) and conditional is None
+        )
+        for record in list(store.namesakes(symbol, name)):
+            if record.algo in books and self._add_placement(cancel, record) and record.unique:
+                cancel.books = []
+        return cancel
 
-    async def many(
-        self, symbol: str, targets: Sequence[Target], conditional: bool | None, max_wait: float
-    ) -> list[Result]:
-        """Cancel orders ten to a request; those that turn out to be elsewhere are then followed singly."""
-        requests = [self._request(symbol, target, conditional, max_wait) for target in targets]
-        ordinary = [request for request in requests if request.result is None and not request.books[0]]
-        for request in ordinary:
-            del request.books[0]
-        jobs = self.start(symbol, [(it.order_id, it.name) for it in ordinary], self._session.now() + max_wait)
-        for request, result in zip(ordinary, await self._dispatcher.collect(jobs), strict=True):
-            request.result = result
-        await all_of(*(self._finish(request) for request in requests if _unsettled(request.result)))
-        return [request.result or await self._finish(request) for request in requests]
+    def of(self, record: OrderRecord, max_wait: float) -> Cancel:
+        """For one order, and no other that has its client id."""
+        record = record.child or record
+        name = record.client_order_id if record.unique else None
+        books = [record.algo] if record.order_id or name else []
+        cancel = Cancel(record.symbol, record.order_id, name, books, max_wait, self._store.serial, True)
+        if self._add_placement(cancel, record):
+            cancel.books = []
+        return cancel
 
-    def start(self, symbol: str, targets: Sequence[Target], deadline: float) -> list[Job]:
-        """Queue cancels in the ordinary book, and leave it to the caller to await their results."""
-        jobs, dispatcher = [self._job(symbol, target, False) for target in targets], self._dispatcher
+    def start(self, cancels: Sequence[Cancel]) -> None:
+        """Send the requests that need no lookup: for one symbol's ordinary book, ten orders to each."""
+        ordinary: list[Write] = []
+        for cancel in cancels:
+            if cancel.books[:1] == [False]:
+                del cancel.books[0]
+                ordinary.append(self._write(cancel, False, cancel.order_id, cancel.name))
+        if not ordinary:
+            return
+        sender, deadline = self._sender, ordinary[0].asked_at + cancels[0].max_wait
         for by_name in (False, True):  # a request takes one kind of id
-            alike = [job for job in jobs if (job.order_id is None) == by_name]
+            alike = [write for write in ordinary if (write.order_id is None) == by_name]
             for first in range(0, len(alike), CANCEL_BATCH_SIZE):
                 group = alike[first : first + CANCEL_BATCH_SIZE]
                 if len(group) == 1:
-                    dispatcher.submit([dispatcher.single(group[0], self._api.cancel, None, deadline)])
+                    sender.dispatch(sender.single(group[0], self._api.cancel, None, deadline))
                 else:
-                    dispatcher.submit([dispatcher.several(group, self._api.cancel_batch, deadline)])
-        return jobs
+                    sender.dispatch(sender.several(group, self._api.cancel_batch, deadline))
 
-    async def everything(self, symbol: str, conditional: bool | None, max_wait: float) -> None:
-        """Cancel all of a symbol's orders, those that this client has queued or in flight included."""
-        books = self._queries.books(conditional)
-        if self.on_sweep is not None and False in books:
-            self.on_sweep(symbol)
-        placements = [
-            job
-            for job in self._register.pending
-            if job.action == "place" and job.symbol == symbol and job.algo in books
-        ]
-        racing = [
-            job for job in placements if not self._register.withdraw(job, Withdrawn("not sent: cancel_all"))
-        ]
-        endpoints = (self._api.cancel_all, self._api.cancel_all_algo)
-        await all_of(
-            *(
-                self._session.call(
-                    endpoints[algo], {"symbol": symbol}, decode.done, max_wait=max_wait, lane=EXIT
-                )
-                for algo in books
-            )
+    async def run(self, cancels: Sequence[Cancel]) -> list[Result]:
+        """`start` and `finish`, for a caller that may be cancelled."""
+        self.start(cancels)
+        try:
+            with self._session.operation():
+                if len(cancels) == 1:
+                    return [await self.finish(cancels[0])]
+                return await all_of(*map(self.finish, cancels))
+        except asyncio.CancelledError:
+            self._sender.abandon(it for cancel in cancels for it in cancel.writes)
+            raise
+
+    async def finish(self, cancel: Cancel) -> Result:
+        """The result. Unless it is an error other than `NotOpen`, no such order is open or can still arrive."""
+        first = cancel.writes[0] if cancel.writes else None
+        if not cancel.placements:
+            return await self._search(cancel, cancel.books, first) or self._not_open(cancel)
+        *pursued, found = await all_of(
+            *(self.pursue(cancel, it) for it in cancel.placements), self._search(cancel, cancel.books, first)
         )
-        # Those may have reached the book after the sweep.
-        late = [job for job in racing if _may_rest(await job.finished())]
+        results = [it for it in (*pursued, found) if it is not None and not _absent(it)]
+        return min(results, key=_precedence, default=None) or self._not_open(cancel)
+
+    async def pursue(self, cancel: Cancel, placement: Write) -> Result | None:
+        """Cancel what a placement creates, as soon as it turns up. `None` means that nothing of it is open."""
+        pause, now, result = _FIRST_PAUSE, self._session.now, None
+        while (record := placement.record).info is None:
+            if placement not in record.writes:  # it did not execute
+                return _never_sent(placement) if isinstance(placement.result, Withdrawn) else result
+            if self._sender.closed:
+                return self._sender.unknown(placement, "the client was closed before it could be cancelled")
+            left = placement.arrives_by - now()
+            if left > 0 and await record.wait(min(pause, left)):
+                continue
+            pause, last = min(2 * pause, _LONGEST_PAUSE), now() >= placement.arrives_by
+            # Only a cancel that leaves after the last moment of arrival shows that nothing rests.
+            named = cancel.name is not None and not self._renamed(cancel)
+            found = await self._search(cancel, [record.algo], None) if named else None
+            result = found if isinstance(found, OrderInfo) or (last and not _absent(found)) else result
+            if last and placement.record.info is None:
+                if result is None and not (named and (record.unique or not record.algo)):
+                    if isinstance(await placement.finished(), OrderInfo) or placement not in record.writes:
+                        continue
+                    return self._sender.unknown(placement, "it was not found, so it could not be cancelled")
+                return result
+        record = (record.child or record) if cancel.follows_trigger else record
+        if record.ended or (record.gone and not record.algo) or (record.info and _is_immediate(record.info)):
+            return result
+        exact = Cancel(
+            record.symbol, record.order_id, None, [], cancel.max_wait, cancel.serial, cancel.follows_trigger
+        )
+        exact.writes = cancel.writes
+        found = await self._search(exact, [record.algo], None)
+        return result if _absent(found) else found
+
+    def _add_placement(self, cancel: Cancel, record: OrderRecord) -> bool:
+        """Note an order's placement if that is not confirmed. Returns whether it could be withdrawn."""
+        for write in record.writes if record.info is None else ():
+            if write.action == "place" and write.told != "resolve":
+                if write.result is None or write.arrives_by > self._session.now() or cancel.name is None:
+                    cancel.placements.append(write)
+                return self._sender.withdraw(write, Withdrawn("not sent: it was cancelled while it waited"))
+        return False
+
+    async def _search(self, cancel: Cancel, books: list[bool], first: Write | None) -> Result | None:
+        """Try each book until one has the order."""
+        result = None if first is None else await first.finished()
         for algo in books:
-            targets: list[Target] = [(None, job.client_order_id) for job in late if job.algo == algo]
-            for result in await self.many(symbol, targets, algo, max_wait):
-                if isinstance(result, OrderError) and not isinstance(result, NotOpen):
-                    raise result
-
-    def _request(self, symbol: str, target: Target, conditional: bool | None, max_wait: float) -> _Request:
-        order_id, name = target
-        books = self._queries.books_for(symbol, order_id, name, conditional)
-        placements = self._register.placements(symbol, name)
-        request = _Request(
-            symbol, order_id, name, conditional, self._session.now() + max_wait, books, placements
-        )
-        for job in placements:
-            self._register.withdraw(job, Withdrawn("not sent: it was cancelled while it waited"))
-        if placements and all(job.result is not None for job in placements):
-            unsent = _never_sent(placements[0])
-            if name is None or self._memory.holder(symbol, name) is None:
-                request.result = unsent
-            else:  # an earlier order with this id may be resting, and is surely meant too
-                request.placements = placements[:1]
-        return request
-
-    async def _finish(self, request: _Request) -> Result:
-        result = await self._search(request)
-        for job in request.placements:
-            if not _unsettled(result):
+            if not _absent(result) or self._renamed(cancel):
                 break
-            placed = await job.finished()  # the cancel may have overtaken it
-            if isinstance(placed, Withdrawn):
-                result = _never_sent(job)
-            elif _may_rest(placed):
-                request.books = [job.algo]
-                result = await self._search(request)
-                if isinstance(placed, OutcomeUnknown) and _unsettled(result):
-                    result = placed
-        request.result = result
+            if algo:
+                result = await self._in_algo_book(cancel, child_sought=False in books[1:]) or result
+            else:
+                result = await self._send(cancel, False, cancel.order_id, cancel.name)
         return result
 
-    async def _search(self, request: _Request) -> Result:
-        while request.books and _unsettled(request.result):
-            algo = request.books.pop(0)
-            request.result = await (self._in_algo_book(request) if algo else self._send(request, False))
-        return request.result or self._not_open(request)
-
-    async def _in_algo_book(self, request: _Request) -> Result:
-        # That book's cancel takes no symbol and returns only ids, so the order must be known first.
-        symbol, order_id, name = request.symbol, request.order_id, request.name
-        known = self._memory.stop(symbol, order_id, name)
-        if known is None:
+    async def _in_algo_book(self, cancel: Cancel, *, child_sought: bool) -> Result | None:
+        # That book's cancel takes no symbol, so an id is used only once it is known to be this symbol's.
+        store, symbol, order_id, name = self._store, cancel.symbol, cancel.order_id, cancel.name
+        known = store.get(symbol, True, order_id) or store.holder(symbol, True, name)
+        result: Result | None = None
+        if known is not None and known.info is not None and not (known.ended or known.child):
+            result = await self._send(cancel, True, known.order_id, name)
+        elif known is None and store.made_for(name, True) and store.namesakes(symbol, name):
+            result = await self._send(cancel, True, None, name)
+        if _absent(result):
             try:
-                patience = max(0.0, request.deadline - self._session.now())
-                known = await self._queries.find(symbol, order_id, name, True, patience, EXIT)
+                known = await self._queries.find(symbol, order_id, name, True, cancel.max_wait, EXIT) or known
             except OrderError as error:
                 error.client_order_id = name
                 return error
-        if known is None:
-            return request.result or self._not_open(request)
-        result = await self._send(request, True)
-        if isinstance(result, OrderInfo) and not result.symbol:
-            fields = {field: getattr(result, field) for field in ("status", "queue_time", "wire_time")}
-            result = msgspec.structs.replace(known, **fields)
-            self._register.announce(result)
+            if known is not None and known.rests and not self._renamed(cancel):
+                result = await self._send(cancel, True, known.order_id, name)
         if isinstance(result, OrderInfo) and result.actual_order_id is not None and result.is_open:
-            result = self._not_open(request)  # it triggered before the cancel could take effect
-        if _unsettled(result) and name is not None and request.conditional is None:
-            request.books = [False]  # a triggered stop lives on under its client id
+            result = None  # it triggered before the cancel could take effect
+        if _absent(result) and cancel.follows_trigger and not child_sought:
+            return await self._in_its_place(cancel, known) or result
         return result
 
-    async def _send(self, request: _Request, algo: bool) -> Result:
-        job = self._job(request.symbol, (request.order_id, request.name), algo)
+    async def _in_its_place(self, cancel: Cancel, stop: OrderRecord | None) -> Result | None:
+        """Cancel the order that a stop may have become."""
+        name = cancel.name or (stop.client_order_id if stop is not None and stop.unique else None)
+        for _ in range(_TRIGGER_LOOKUPS):
+            if stop is not None and stop.child is not None:
+                return await self._send(cancel, False, stop.child.order_id, name)
+            if name is not None and (stop or cancel.placements) and not self._renamed(cancel):
+                return await self._send(cancel, False, None, name)  # its child has its client id
+            if stop is None or stop.ended:
+                return None
+            await stop.wait(_LONGEST_PAUSE)
+            with contextlib.suppress(OrderError):
+                await self._queries.find(cancel.symbol, stop.order_id, None, True, cancel.max_wait, EXIT)
+        return NoReply("the stop has left its book, but no lookup shows whether it became an order")
+
+    async def _send(self, cancel: Cancel, algo: bool, order_id: int | None, name: str | None) -> Result:
+        write = self._write(cancel, algo, order_id, name)
         endpoint = self._api.cancel_algo if algo else self._api.cancel
-        await self._dispatcher.deliver(self._dispatcher.single(job, endpoint, None, request.deadline))
-        return await job.finished()
+        self._sender.dispatch(self._sender.single(write, endpoint, None, write.asked_at + cancel.max_wait))
+        return await write.finished()
 
-    def _job(self, symbol: str, target: Target, algo: bool) -> Job:
-        order_id, name = target
-        params = encode.target_params(symbol, order_id, name, algo)
-        return Job("cancel", params, symbol, name, order_id, algo, EXIT, None, self._session.now())
+    def _write(self, cancel: Cancel, algo: bool, order_id: int | None, name: str | None) -> Write:
+        record = self._store.target(cancel.symbol, algo, order_id, name)
+        params = encode.target_params(cancel.symbol, order_id, name, algo)
+        write = Write("cancel", record, order_id, name, params, EXIT, self._session.now())
+        self._store.add(write)
+        cancel.writes.append(write)
+        return write
 
-    def _not_open(self, request: _Request) -> OrderError:
-        return self._queries.absent(-2011, "Unknown order sent.", request.name)
+    def _renamed(self, cancel: Cancel) -> bool:
+        """Whether an order asked for after the cancel has taken its client id, which must then not be used."""
+        return any(
+            it.placed_serial > cancel.serial for it in self._store.namesakes(cancel.symbol, cancel.name)
+        )
+
+    def _not_open(self, cancel: Cancel) -> OrderError:
+        refusals = (it.result for it in reversed(cancel.writes) if isinstance(it.result, NotOpen))
+        return next(refusals, None) or self._queries.absent(-2011, "Unknown order sent.", cancel.name)
 
 
-def _unsettled(result: Result | None) -> bool:
+def _absent(result: Result | None) -> bool:
     return result is None or isinstance(result, NotOpen | OrderNotFound)
 
 
-def _may_rest(placed: Result) -> bool:
-    return placed.is_open if isinstance(placed, OrderInfo) else isinstance(placed, OutcomeUnknown)
+def _is_immediate(info: OrderInfo) -> bool:
+    return info.type == "MARKET" or (info.type == "LIMIT" and info.time_in_force in ("IOC", "FOK"))
 
 
-def _never_sent(job: Job) -> OrderInfo:
-    order = job.terms
+def _precedence(result: Result) -> int:
+    """Of several orders under one client id: one that may be open, then one that was in the book."""
+    if isinstance(result, OrderError):
+        return 0
+    return 1 if result.order_id is not None else 2
+
+
+def _never_sent(placement: Write) -> OrderInfo:
+    order = placement.terms
     assert isinstance(order, Order)
     return OrderInfo(
         None,
-        job.client_order_id or "",
-        job.symbol,
+        placement.client_order_id or "",
+        order.symbol,
         "CANCELED",
         side=order.side,
         type=order.type,
         price=order.price,
         orig_qty=order.quantity,
-        executed_qty=Decimal(0),
+        executed_qty=ZERO,
         queue_time=0.0,
         wire_time=0.0,
     )

@@ -1,68 +1,67 @@
-"""Placements and modifications: checked against the listing, made into jobs, and sent singly or together."""
+"""Placements and modifications: made into writes, checked against the listing, and sent singly or together."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from binance_orders._governor.bucket import ENTRY, EXIT
 from binance_orders._model import rules
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
-from binance_orders._model.replies import OrderInfo
-from binance_orders._orders.dispatcher import Dispatcher
-from binance_orders._orders.job import Job, Parcel, Result
-from binance_orders._orders.memory import Memory
+from binance_orders._orders.record import Write
+from binance_orders._orders.sender import QueuedWrites, Sender
+from binance_orders._orders.store import OrderStore
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
 from binance_orders._wire import decode, encode
 from binance_orders._wire.endpoints import BATCH_SIZE
 from binance_orders.errors import InvalidOrder
 
-T = TypeVar("T")
 _SHORTEST_LIFE_MS = 600_000
 
 
-def listed(name: str, items: Iterable[T], kind: type[T]) -> list[T]:
-    """`items` as a list, if they are all of one kind."""
-    if type(items) is not list and (isinstance(items, str | bytes) or not isinstance(items, Iterable)):
-        raise InvalidOrder(name, f"expected a list of {kind.__name__}, got {type(items).__name__}")
-    return [item if type(item) is kind else expected(name, item, kind) for item in items]
-
-
-def expected(name: str, item: object, kind: type[T]) -> T:
-    """`item`, if it is of that kind."""
-    if isinstance(item, kind):
-        return item
-    advice = "; Order.from_params makes one from Binance's parameters" if isinstance(item, dict) else ""
-    raise InvalidOrder(name, f"expected {kind.__name__}, got {type(item).__name__}{advice}")
-
-
 class Placing:
-    """The writes that spend the order budget."""
+    """The writes that spend the order budget. Each is in the store when its method returns."""
 
-    def __init__(self, session: Session, dispatcher: Dispatcher, rulebook: Rulebook, memory: Memory) -> None:
+    def __init__(self, session: Session, store: OrderStore, sender: Sender, rulebook: Rulebook) -> None:
         self._session = session
         self._api = session.api
         self._settings = session.settings
-        self._dispatcher = dispatcher
+        self._store = store
+        self._sender = sender
         self._rulebook = rulebook
-        self._memory = memory
 
-    async def one(self, terms: Order | Modification, max_wait: float) -> OrderInfo:
-        """Place or modify one order."""
-        now = self._session.now()
-        job = self._job(terms, now)
-        if job.result is not None:
-            [job] = await self._recheck([terms], now, max_wait)
-        if job.result is None:
-            await self._dispatcher.deliver(self._parcel(job, now + max_wait))
-        result = job.result or await job.finished()
-        if isinstance(result, OrderInfo):
-            return result
-        raise result
+    def write(self, terms: Order | Modification) -> Write:
+        """Register a write, for one of the methods below to send."""
+        store, symbol, name, now = self._store, terms.symbol, terms.client_order_id, self._session.now()
+        if isinstance(terms, Order):
+            algo, lane = self._settings.algo_book and terms.is_conditional, EXIT if terms.is_exit else ENTRY
+            record = store.new(symbol, algo, name)
+            name = record.client_order_id or ""
+            write = Write(
+                "place", record, None, name, encode.order_params(terms, name, algo), lane, now, terms
+            )
+        else:
+            record, lane = (
+                store.target(symbol, False, terms.order_id, name),
+                EXIT if terms.reduce_only else ENTRY,
+            )
+            write = Write(
+                "modify", record, terms.order_id, name, encode.modify_params(terms), lane, now, terms
+            )
+        store.add(write)
+        return write
 
-    async def batch(self, orders: list[Order], max_wait: float) -> list[Result]:
+    def one(self, write: Write, max_wait: float) -> None:
+        """Send one write: with room, before returning."""
+        deadline = write.asked_at + max_wait
+        if self._objection(write) is None:
+            self._sender.dispatch(self._queued(write, deadline))
+        else:
+            self._recheck([write], max_wait, partial(self.send, deadline=deadline))
+
+    def batch(self, orders: list[Order], max_wait: float) -> list[Write]:
         """Place orders in exactly one request."""
         if not 1 <= len(orders) <= BATCH_SIZE:
             raise InvalidOrder(
@@ -73,20 +72,24 @@ class Placing:
                 kind = "close-position" if order.close_position else order.type
                 cause = f"a {kind} order cannot travel in a batch; use place or place_many"
                 raise InvalidOrder("orders", cause, client_order_id=order.client_order_id)
-        now = self._session.now()
-        jobs = await self._jobs(orders, now, max_wait)
-        if valid := [job for job in jobs if job.result is None]:
-            await self._dispatcher.deliver(
-                self._dispatcher.several(valid, self._api.place_batch, now + max_wait)
-            )
-        return [job.result or await job.finished() for job in jobs]
+        sender, deadline = self._sender, self._session.now() + max_wait
+        return self._checked(
+            orders,
+            max_wait,
+            lambda valid: sender.dispatch(sender.several(valid, self._api.place_batch, deadline)),
+        )
 
-    async def many(self, all_terms: Sequence[Order | Modification], max_wait: float) -> list[Result]:
+    def many(self, all_terms: Sequence[Order | Modification], max_wait: float) -> list[Write]:
         """Place or modify any number of orders, packed as the budget favours."""
-        now = self._session.now()
-        jobs = await self._jobs(all_terms, now, max_wait)
-        self._submit(jobs, now + max_wait)
-        return await self._dispatcher.collect(jobs)
+        return self._checked(all_terms, max_wait, partial(self.send, deadline=self._session.now() + max_wait))
+
+    def send(self, writes: list[Write], deadline: float) -> None:
+        """Queue checked writes together. On the socket, they go singly until the budget needs batches."""
+        for write in writes:
+            if write.result is None:  # a later one of them may not have replaced it
+                queued = self._queued(write, deadline)
+                queued.eager = not self._settings.websocket
+                self._sender.dispatch(queued, at_once=False)
 
     async def test(self, order: Order, max_wait: float) -> None:
         """Have the exchange check an order without placing it."""
@@ -94,67 +97,53 @@ class Placing:
             raise InvalidOrder("order", "COIN-M offers no test orders")
         if order.is_conditional and self._settings.algo_book:
             raise InvalidOrder("type", "the algo book offers no test orders")
-        await self.check([order], max_wait)
-        params = self._job(order, self._session.now()).params
+        await self.check_twice([order], max_wait)
+        params = encode.order_params(order, order.client_order_id or self._store.new_id(False), False)
         await self._session.call(self._api.test, params, decode.done, max_wait=max_wait)
 
-    async def check(self, orders: Sequence[Order], max_wait: float) -> None:
-        """Raise `InvalidOrder` if the listing forbids any of them."""
+    async def check_twice(self, orders: Sequence[Order], max_wait: float) -> None:
+        """Raise `InvalidOrder` if the listing forbids any of them, also once it has been reloaded."""
         try:
-            for order in orders:
-                self._check(order, order.is_exit)
+            self.check(orders)
         except InvalidOrder:
             await self._rulebook.second_opinion(max_wait)
-            for order in orders:
-                self._check(order, order.is_exit)
+            self.check(orders)
 
-    def start(self, terms: Order | Modification, deadline: float) -> Job:
-        """Queue one write, and leave it to the caller to await its result."""
-        job = self._job(terms, self._session.now())
-        self._submit([job], deadline)
-        return job
+    def check(self, orders: Sequence[Order]) -> None:
+        """Raise `InvalidOrder` if the listing in hand forbids any of them."""
+        for order in orders:
+            self._check(order, order.is_exit)
 
-    async def _jobs(
-        self, all_terms: Sequence[Order | Modification], now: float, max_wait: float
-    ) -> list[Job]:
-        """A job for each. Those that the listing forbids already have their result."""
-        jobs = [self._job(terms, now) for terms in all_terms]
-        if any(job.result is not None for job in jobs):
-            return await self._recheck(all_terms, now, max_wait)
-        return jobs
-
-    def _submit(self, jobs: Sequence[Job], deadline: float) -> None:
-        """Queue the valid jobs together. On the socket, they go singly until the budget needs batches."""
-        parcels = [self._parcel(job, deadline) for job in jobs if job.result is None]
-        for parcel in parcels:
-            parcel.eager = not self._settings.websocket
-        self._dispatcher.submit(parcels)
-
-    async def _recheck(
-        self, all_terms: Sequence[Order | Modification], now: float, max_wait: float
-    ) -> list[Job]:
-        await self._rulebook.second_opinion(max_wait)
-        return [self._job(terms, now) for terms in all_terms]
-
-    def _job(self, terms: Order | Modification, now: float) -> Job:
-        symbol, name = terms.symbol, terms.client_order_id
-        if isinstance(terms, Order):
-            algo, lane = self._settings.algo_book and terms.is_conditional, EXIT if terms.is_exit else ENTRY
-            name = name or self._memory.new_id(algo)
-            job = Job(
-                "place", encode.order_params(terms, name, algo), symbol, name, None, algo, lane, terms, now
-            )
+    def _checked(
+        self, all_terms: Sequence[Order | Modification], max_wait: float, send: Callable[[list[Write]], None]
+    ) -> list[Write]:
+        writes = [self.write(terms) for terms in all_terms]
+        if any(map(self._objection, writes)):
+            self._recheck(writes, max_wait, send)
         else:
-            lane = EXIT if terms.reduce_only else ENTRY
-            job = Job(
-                "modify", encode.modify_params(terms), symbol, name, terms.order_id, False, lane, terms, now
-            )
+            send(list(writes))
+        return writes
+
+    def _recheck(self, writes: list[Write], max_wait: float, send: Callable[[list[Write]], None]) -> None:
+        """Refuse the writes that a current listing forbids too, and send the others."""
+
+        async def recheck() -> None:
+            await self._rulebook.second_opinion(max_wait)
+            for write in writes:
+                if (error := self._objection(write)) is not None:
+                    self._store.finish(write, error)
+            if valid := [write for write in writes if write.result is None]:
+                send(valid)
+
+        self._session.tasks.spawn(recheck())
+
+    def _objection(self, write: Write) -> InvalidOrder | None:
         try:
-            self._check(terms, lane == EXIT)
+            assert isinstance(write.terms, Order | Modification)
+            self._check(write.terms, write.lane == EXIT)
         except InvalidOrder as error:
-            error.client_order_id = name
-            job.result = error
-        return job
+            return error
+        return None
 
     def _check(self, terms: Order | Modification, reduces: bool) -> None:
         listing = self._rulebook.rules(terms.symbol)
@@ -169,14 +158,14 @@ class Placing:
         else:  # the notional minimum depends on the resting order, which only the exchange knows
             rules.check_terms(listing, terms.quantity, terms.price, True)
 
-    def _parcel(self, job: Job, deadline: float) -> Parcel:
-        api, terms = self._api, job.terms
-        if job.algo:
-            return self._dispatcher.single(job, api.place_algo, None, deadline)
-        if isinstance(terms, Order):
-            endpoint, batch, alone = api.place, api.place_batch, terms.close_position
+    def _queued(self, write: Write, deadline: float) -> QueuedWrites:
+        api = self._api
+        if write.record.algo:
+            return self._sender.single(write, api.place_algo, None, deadline)
+        if write.action == "place":
+            endpoint, batch, alone = api.place, api.place_batch, "closePosition" in write.params
         else:
-            endpoint, batch, alone = api.modify, api.modify_batch, "reduceOnly" in job.params
-        return self._dispatcher.single(
-            job, endpoint, None if alone or not self._settings.auto_batch else batch, deadline
+            endpoint, batch, alone = api.modify, api.modify_batch, "reduceOnly" in write.params
+        return self._sender.single(
+            write, endpoint, None if alone or not self._settings.auto_batch else batch, deadline
         )

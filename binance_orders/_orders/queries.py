@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from binance_orders._governor.bucket import ENTRY
 from binance_orders._model.replies import OrderInfo
-from binance_orders._orders.memory import Memory
+from binance_orders._orders.record import OrderRecord, Source, state_of
+from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
 from binance_orders._session.tasks import all_of
 from binance_orders._wire import decode, encode
@@ -14,12 +15,12 @@ from binance_orders.errors import AuthenticationFailed, OrderError, OrderNotFoun
 
 
 class Queries:
-    """Single orders and open lists. `conditional` picks one book; `None` means both."""
+    """Single orders and open lists, which all pass through the store. `conditional=None` means both books."""
 
-    def __init__(self, session: Session, memory: Memory) -> None:
+    def __init__(self, session: Session, store: OrderStore) -> None:
         self._session = session
         self._api = session.api
-        self._memory = memory
+        self._store = store
 
     def books(self, conditional: bool | None) -> list[bool]:
         """The books that a call covers: false for the ordinary one, true for the algo book."""
@@ -31,16 +32,26 @@ class Queries:
         self, symbol: str, order_id: int | None, name: str | None, conditional: bool | None
     ) -> list[bool]:
         """The books that may hold one order, the likelier first."""
-        books = self.books(False if conditional is None and self._memory.is_ordinary(name) else conditional)
-        return books[::-1] if self._memory.stop(symbol, order_id, name) else books
+        store = self._store
+        if conditional is None and (store.made_for(name, False) or _seen(store.get(symbol, False, order_id))):
+            return [False]
+        books = self.books(conditional)
+        if _seen(store.get(symbol, True, order_id)) and True in books:
+            return [True]
+        stop, ordinary = (store.holder(symbol, algo, name) for algo in (True, False))
+        # A stop's child has its client id, but is no later use of it.
+        later = stop and (
+            ordinary is None or ordinary.parent is stop or stop.created_ms >= ordinary.created_ms
+        )
+        return books[::-1] if later or store.made_for(name, True) else books
 
     async def get(
         self, symbol: str, order_id: int | None, name: str | None, conditional: bool | None, max_wait: float
     ) -> OrderInfo:
         """One order, or `OrderNotFound`."""
         for algo in self.books_for(symbol, order_id, name, conditional):
-            if (found := await self.find(symbol, order_id, name, algo, max_wait)) is not None:
-                return found
+            if (found := await self._read(symbol, order_id, name, algo, max_wait, ENTRY)) is not None:
+                return self._latest(found)
         raise self.absent(-2013, "Order does not exist.", name)
 
     def absent(self, code: int, message: str, name: str | None) -> OrderError:
@@ -57,43 +68,55 @@ class Queries:
         algo: bool,
         max_wait: float,
         lane: int = ENTRY,
-    ) -> OrderInfo | None:
-        """One order from one book, if it is there."""
-        params = encode.target_params(symbol, order_id, name, algo)
-        try:
-            found = await self._session.call(
-                self._api.get_algo if algo else self._api.get,
-                params,
-                decode.order,
-                max_wait=max_wait,
-                lane=lane,
-            )
-        except Rejected as error:
-            # Binance does not document how the algo book says "no such order".
-            if isinstance(error, OrderNotFound) or (algo and _about_the_order(error)):
-                return None
-            error.client_order_id = name
-            raise
-        if algo and found.symbol != symbol:  # that book takes no symbol, so the id matched another's order
-            return None
-        self._memory.note(found, own_id=False)
-        return found
+    ) -> OrderRecord | None:
+        """One order from one book, if it shows there."""
+        found = await self._read(symbol, order_id, name, algo, max_wait, lane)
+        return None if found is None else self._store.apply(found, Source.READ)
 
-    async def open(self, symbol: str | None, conditional: bool | None, max_wait: float) -> list[OrderInfo]:
-        """The open orders of one symbol, or of all."""
+    async def open(
+        self, symbol: str | None, conditional: bool | None, max_wait: float, lane: int = ENTRY
+    ) -> list[OrderInfo]:
+        """The open orders of one symbol, or of all, less those that are known to have ended since."""
         api = self._api
         endpoints = (api.open, api.open_algo) if symbol else (api.open_everywhere, api.open_algo_everywhere)
         params: Params = {"symbol": symbol} if symbol else {}
         lists = await all_of(
             *(
-                self._session.call(endpoints[algo], params, decode.orders, max_wait=max_wait)
+                self._session.call(endpoints[algo], params, decode.orders, max_wait=max_wait, lane=lane)
                 for algo in self.books(conditional)
             )
         )
-        found = [info for orders in lists for info in orders]
-        for info in found:
-            self._memory.note(info, own_id=False)
-        return found
+        latest = [self._latest(info) for orders in lists for info in orders]
+        records = (self._store.get(it.symbol, it.algo_id is not None, it.order_id) for it in latest)
+        return [it for it, record in zip(latest, records, strict=True) if record is None or record.rests]
+
+    def _latest(self, info: OrderInfo) -> OrderInfo:
+        """What a read says, unless newer word has come by another way."""
+        view = self._store.apply(info, Source.READ).view() or info
+        return info if state_of(view) == state_of(info) else view
+
+    async def _read(
+        self, symbol: str, order_id: int | None, name: str | None, algo: bool, max_wait: float, lane: int
+    ) -> OrderInfo | None:
+        params = encode.target_params(symbol, order_id, name, algo)
+        endpoint = self._api.get_algo if algo else self._api.get
+        try:
+            found = await self._session.call(endpoint, params, decode.order, max_wait=max_wait, lane=lane)
+        except Rejected as error:
+            # Binance does not document how the algo book says "no such order".
+            if not (isinstance(error, OrderNotFound) or (algo and _about_the_order(error))):
+                error.client_order_id = name
+                raise
+        else:
+            if found.symbol == symbol:  # the algo book takes no symbol, so the id may match another's order
+                return found
+        # That book's lookup has been seen to miss a stop that its open list shows.
+        listed = await self.open(symbol, True, max_wait, lane) if algo else []
+        return next((it for it in listed if it.order_id == order_id or it.client_order_id == name), None)
+
+
+def _seen(record: OrderRecord | None) -> bool:
+    return record is not None and record.info is not None
 
 
 def _about_the_order(error: Rejected) -> bool:

@@ -1,16 +1,14 @@
-"""Finds out what became of a write whose reply was lost. It never sends a placement."""
+"""Finds out what became of a write whose reply was lost. It never sends a placement or a modification."""
 
 from __future__ import annotations
 
 import asyncio
-from decimal import Decimal
-
-import msgspec
 
 from binance_orders._governor.bucket import ENTRY, EXIT
 from binance_orders._model.replies import OrderInfo
-from binance_orders._orders.job import Action, Job
-from binance_orders._orders.memory import Memory
+from binance_orders._orders import proof, unknown
+from binance_orders._orders.record import OrderRecord, Source, Write
+from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
 from binance_orders._transport.request import Request
 from binance_orders._wire import decode, encode
@@ -19,164 +17,93 @@ from binance_orders.errors import NotSent, OutcomeUnknown
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _STREAM_HEAD_START = 0.25
-_CLOCK_SLACK_MS = 5
-_STAMP_LEAD_MS = 1000  # a timestamp is accepted up to a second early
-
-
-class Claim(msgspec.Struct, frozen=True):
-    """How to recognise the effect of one write. It outlives the client, inside an `OutcomeUnknown`."""
-
-    action: Action
-    market: str
-    symbol: str
-    order_id: int | None
-    client_order_id: str | None
-    algo: bool
-    earliest_ms: int
-    latest_ms: int
-    reusable_id: bool = False
-    former_holder: int | None = None
-    side: str | None = None
-    quantity: Decimal | None = None
-    price: Decimal | None = None
-    may_cancel_again: bool = True
-
-    def is_later(self, info: OrderInfo) -> bool:
-        """Whether this is another order, which took the client id after the write was made."""
-        return self.reusable_id and (info.time or 0) > self.latest_ms
-
-    def unknown(self, cause: str) -> OutcomeUnknown:
-        """The error that says this write is unsettled."""
-        subject = {"place": "the order may be live", "modify": "the order may have changed"}
-        text = f"{subject.get(self.action, 'the order may still be open')}: {cause}"
-        error = OutcomeUnknown(text, client_order_id=self.client_order_id)
-        error.action, error.symbol, error.order_id, error._claim = (
-            self.action,
-            self.symbol,
-            self.order_id,
-            self,
-        )
-        return error
+_NO_SUCH_ORDER = -2013
 
 
 class Resolver:
-    """Looks orders up, through the governor. `streaming` is set while the user stream is connected."""
+    """Looks orders up through the governor. The store judges whether what it finds is proof."""
 
-    def __init__(self, session: Session, memory: Memory) -> None:
-        self.streaming = False
+    def __init__(self, session: Session, store: OrderStore) -> None:
         self._session = session
-        self._memory = memory
+        self._store = store
 
-    def claim(self, job: Job) -> Claim:
-        """The claim of a job that has left."""
-        session, terms = self._session, job.terms
-        stamp_ms = (job.request and job.request.stamp_ms) or session.clock.ms()
-        error_ms = int(session.clock.error * 1000) + _CLOCK_SLACK_MS
-        own_id = None if self._memory.made(job.client_order_id) else job.client_order_id
-        # A placement creates its order within the receive window. Any other write is for an order that exists.
-        lead_ms = session.settings.recv_window_ms + _STAMP_LEAD_MS if job.action == "place" else error_ms
-        return Claim(
-            job.action,
-            session.settings.market,
-            job.symbol,
-            job.order_id,
-            job.client_order_id,
-            job.algo,
-            earliest_ms=stamp_ms - error_ms,
-            latest_ms=stamp_ms + lead_ms,
-            reusable_id=own_id is not None,
-            former_holder=None if own_id is None else self._memory.holder(job.symbol, own_id),
-            side=terms.side if terms else None,
-            quantity=terms.quantity if terms else None,
-            price=terms.price if terms else None,
-        )
+    async def resolve(self, error: OutcomeUnknown, timeout: float) -> OrderInfo:
+        """Look again for the effect of a write that was declared unknown, by this client or another."""
+        market = self._session.settings.market
+        write = unknown.restore(error, market, self._store)
+        try:
+            cause = await self.search(write, timeout)
+        finally:
+            self._store.drop(write)
+        if isinstance(write.result, OrderInfo):
+            return write.result
+        raise unknown.error_for(write, market, cause)
 
-    def proves(self, claim: Claim, info: OrderInfo) -> bool:
-        """Whether an order with the claim's id shows the write's effect, or that there can be none."""
-        if claim.is_later(info):
-            return False
-        if claim.action == "cancel":
-            return not info.is_open or info.actual_order_id is not None
-        same_price = claim.price is None or info.price == claim.price
-        if claim.action == "modify":
-            touched = claim.price is not None or (info.update_time or 0) >= claim.earliest_ms
-            return not info.is_open or (same_price and touched and info.orig_qty == claim.quantity)
-        if not claim.reusable_id:
-            return True
-        # The id may be on another order. Ours was created in the request's time, on its terms.
-        holder = self._memory.holder(claim.symbol, info.client_order_id)
-        return (
-            info.order_id not in (claim.former_holder, holder)
-            and claim.earliest_ms <= (info.time or info.update_time or 0)
-            and info.side == claim.side
-            and (same_price or (info.update_time or 0) > (info.time or 0))
-        )
-
-    async def resolve(self, claim: Claim, timeout: float, job: Job | None = None) -> OrderInfo | str:
-        """The order, or why it is still unknown after `timeout` seconds. `job` brings the stream's news."""
-        deadline = self._session.now() + timeout
-        pause = _STREAM_HEAD_START if self.streaming and job is not None else 0.0
-        cause = "it was not looked up"
-        while True:
-            if job is not None and job.sighting is not None:
-                return job.sighting
-            left = deadline - self._session.now()
-            if left <= 0:
-                return cause
-            await _news(job, min(pause, left / 2 if left > 2 * _FIRST_PAUSE else left))
+    async def search(self, write: Write, timeout: float, *, cancel_again: bool = True) -> str:
+        """Look until the write has a result, or for `timeout` seconds. Returns why it may have none."""
+        now, store = self._session.now, self._store
+        deadline, cause = now() + timeout, "it was not looked up"
+        patient = store.streaming and write.action != "cancel" and write.told != "resolve"
+        pause = _STREAM_HEAD_START if patient else 0.0
+        while write.result is None and (left := deadline - now()) > 0:
+            due = now() + min(pause, left / 2 if left > 2 * _FIRST_PAUSE else left)
+            while write.result is None and now() < due:
+                await write.record.wait(due - now())
             pause = min(max(2 * pause, _FIRST_PAUSE), _LONGEST_PAUSE)
-            if (job is not None and job.sighting is not None) or self._session.now() >= deadline:
-                continue
+            if write.result is not None or now() >= deadline:
+                break
             try:
                 async with asyncio.timeout_at(deadline):
-                    found = await self.look(claim, deadline)
+                    found, cause = await self._look(write, deadline)
+                    if not store.settle(write) and write.action == "cancel" and cancel_again:
+                        cause = await self._cancel_again(write, found, deadline) or cause
             except TimeoutError:
-                continue
+                break
             except NotSent as error:
-                if not self.streaming or job is None:
-                    return f"the lookup was {error}"
-                found = f"the lookup was {error}"
-            if isinstance(found, OrderInfo):
-                return found
-            cause = found
+                cause = f"the lookup was {error}"
+                if not store.streaming:
+                    break
+        return cause
 
-    async def look(self, claim: Claim, deadline: float) -> OrderInfo | str:
-        """One lookup: the order if it settles the claim, or else what was seen."""
-        api = self._session.api
-        params = encode.target_params(claim.symbol, claim.order_id, claim.client_order_id, claim.algo)
-        request = Request(api.get_algo if claim.algo else api.get, params, deadline)
-        found = await self._session.attempt(
-            request, decode.order, EXIT if claim.action == "cancel" else ENTRY
+    async def _look(self, write: Write, deadline: float) -> tuple[OrderRecord | None, str]:
+        """One lookup. Returns the order that the write was for if it shows, and what was seen."""
+        session, store, record = self._session, self._store, write.record
+        params = encode.target_params(record.symbol, write.order_id, write.client_order_id, record.algo)
+        request = Request(
+            session.api.get_algo if record.algo else session.api.get, params, deadline, session.now()
         )
-        if isinstance(found, Failure):
-            if found.code == -2013:
-                return "the exchange does not show it, which proves nothing"
-            return f"the lookup failed ({found.describe()})"
-        if self.proves(claim, found):
-            return found
-        if claim.action == "place" or claim.is_later(found):
-            return "the exchange shows only another order with this client id"
-        if claim.action == "modify" or not claim.may_cancel_again:
-            return "the exchange still shows it open on the old terms"
-        return await self._cancel_again(found, deadline)
+        info = await session.attempt(request, decode.order, EXIT if write.action == "cancel" else ENTRY)
+        if isinstance(info, Failure):
+            if info.code != _NO_SUCH_ORDER:
+                return None, f"the lookup failed ({info.describe()})"
+            if record.algo:  # this lookup has been seen to miss a stop that the open list shows
+                request = Request(session.api.open_algo, {"symbol": record.symbol}, deadline, session.now())
+                listed = await session.attempt(request, decode.orders, write.lane)
+                for info in () if isinstance(listed, Failure) else listed:
+                    store.apply(info, Source.READ)
+            return None, "the exchange does not show it, which proves nothing"
+        found = store.apply(info, Source.READ)
+        holder = store.holder(record.symbol, record.algo, write.client_order_id)
+        if write.action == "place" or not proof.is_about(write, found, holder):
+            return None, "the exchange shows only another order with this client id"
+        return found, "the exchange still shows it open on the old terms"
 
-    async def _cancel_again(self, still_open: OrderInfo, deadline: float) -> OrderInfo | str:
-        # By the exchange's id, a second cancel can only ever hit this same order.
-        api, algo = self._session.api, still_open.algo_id is not None
-        params = encode.target_params(still_open.symbol, still_open.order_id, None, algo)
-        request = Request(api.cancel_algo if algo else api.cancel, params, deadline)
-        result = await self._session.attempt(request, decode.algo_cancelled if algo else decode.order, EXIT)
+    async def _cancel_again(self, write: Write, found: OrderRecord | None, deadline: float) -> str | None:
+        """By an id that no other order has, a second cancel is harmless. So it does not depend on the lookup."""
+        session, record = self._session, found or write.record
+        holder = self._store.holder(record.symbol, record.algo, write.client_order_id)
+        named = (record.order_id or record.unique) and proof.is_about(write, record, holder)
+        if record.gone or record.ended or write.result is not None or not named:
+            return None
+        params = encode.target_params(record.symbol, record.order_id, record.client_order_id, record.algo)
+        api = session.api
+        request = Request(api.cancel_algo if record.algo else api.cancel, params, deadline, session.now())
+        known = record.info
+        result = await session.attempt(request, decode.algo_cancelled if record.algo else decode.order, EXIT)
         if isinstance(result, Failure):
-            return f"it was still open, and a second cancel failed ({result.describe()})"
-        return msgspec.structs.replace(still_open, status="CANCELED") if algo else result
-
-
-async def _news(job: Job | None, seconds: float) -> None:
-    if job is None:
-        await asyncio.sleep(seconds)
-    elif seconds > 0:
-        signal = job.signal()
-        try:
-            await asyncio.wait([signal], timeout=seconds)
-        finally:
-            signal.cancel()
+            if result.code == -2011 and known is not None:
+                self._store.mark(record, gone=True)
+            return f"a second cancel failed ({result.describe()}), and no lookup shows how the order ended"
+        write.proof = self._store.apply(self._store.completed(result, record), Source.REPLY)
+        self._store.settle(write)
+        return None

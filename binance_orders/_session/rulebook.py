@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from decimal import Decimal
 
 import msgspec
 
@@ -38,6 +39,14 @@ class Rulebook:
                 raise InvalidOrder("symbol", f"{symbol} is not listed on {self._session.settings.market}")
             self._parsed[symbol] = rules
         return rules
+
+    def lists(self, symbol: str) -> bool:
+        """Whether the listing has a symbol."""
+        return symbol in self._parsed or self._listing.rules(symbol) is not None
+
+    def least_notional(self, symbol: str) -> Decimal:
+        """A symbol's notional minimum, or 0 if it has none or is no longer listed."""
+        return self.rules(symbol).min_notional if self.lists(symbol) else Decimal(0)
 
     async def load_symbols(self, max_wait: float) -> None:
         """Fetch the listing."""

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import asyncio
+import contextlib
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import aiohttp
@@ -18,18 +21,21 @@ from binance_orders._session import pauses, retry
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings
 from binance_orders._session.tasks import Tasks
 from binance_orders._session.timekeeper import Timekeeper
+from binance_orders._transport.channel import SILENT, Channel
 from binance_orders._transport.clock import Clock
 from binance_orders._transport.request import Request
 from binance_orders._transport.rest import Rest
+from binance_orders._transport.socket import ApiSocket
 from binance_orders._wire import decode, outcome, rejections
 from binance_orders._wire.decode import Decoder
 from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import COUNTER_NAMES, Endpoint, Endpoints
 from binance_orders._wire.outcome import Failure, Verdict
-from binance_orders.errors import BudgetTimeout, OrderError, RateLimited
+from binance_orders.errors import BudgetTimeout, NoReply, OrderError, RateLimited
 
 T = TypeVar("T")
 Carrier = Callable[[Request], Awaitable[None]]
+_STAMP_LEAD = 1.0  # Binance accepts a timestamp this far ahead of its clock
 
 
 class Session:
@@ -39,6 +45,8 @@ class Session:
         self.settings = settings
         self.api = Endpoints(settings.market)
         self.tasks = Tasks()
+        # A request that has not arrived this long after it left never will, as its timestamp is too old.
+        self.stamp_life = settings.recv_window_ms / 1000 + _STAMP_LEAD
         self.clock = Clock()
         self.now = self.clock.now
         self.permits = settings.governor._permits(settings.account)
@@ -52,44 +60,65 @@ class Session:
             proxy=settings.proxy,
             pause_for=self.permits.budget.pause_for,
         )
-        self.route: Carrier = self.rest.send
+        self.socket: ApiSocket | None = None
+        self._operations = 0
+        self._idle = asyncio.Event()
         self._hooks = hooks = settings.hooks
         self._hooked = hooks.sent is not None or hooks.answered is not None
         if hooks.throttled is not None:
             self.permits.on_throttled = self._throttled
 
-    async def send(
+    def send(
         self,
         request: Request,
         permit: Permit,
         decoder: Decoder[T],
-        asked_at: float,
-        names: Iterable[str | None] = (),
+        on_result: Callable[[Request, T | Failure], None],
+        names: Callable[[], tuple[str, ...]] = tuple,
         carrier: Carrier | None = None,
-    ) -> T | Failure:
-        """Make one request with a permit, and settle the permit however it ends."""
-        watched = self._hooked or log.isEnabledFor(logging.DEBUG)
-        if watched:
-            ids = tuple(filter(None, names))
-            fire(
-                self._hooks.sent,
-                Sent(request.endpoint.method, request.endpoint.path, ids, self.now() - asked_at),
-            )
-        try:
-            await (carrier or self.route)(request)
-        finally:
-            if request.sent_at or request.status:
-                self.permits.settle(permit, request.readings, request.status)
-            else:
-                self.permits.refund(permit)
+    ) -> asyncio.Task[None] | None:
+        """Make one request with a permit. However it ends, the permit is settled and `on_result` is called.
+
+        On a live socket it is written before this returns. Otherwise the task that is returned carries it, so
+        that no caller's cancellation can lose the reply. `names` gives the client order ids for the hooks.
+        """
+        endpoint, ids = request.endpoint, None
+        if self._hooked or log.isEnabledFor(logging.DEBUG):
+            ids = names()
+            fire(self._hooks.sent, Sent(endpoint.method, endpoint.path, ids, self.now() - request.asked_at))
+        on_end = partial(self._conclude, request, permit, decoder, on_result, ids)
+        # A pause may have begun since the permit was granted. REST then holds the request back.
+        if (
+            self.socket is not None
+            and carrier is None
+            and self.now() >= self.permits.budget.pause_for(endpoint.cost).until
+            and self.socket.send(request, on_end)
+        ):
+            return None
+        return self.tasks.spawn(_carry(carrier or self.rest.send, request, on_end))
+
+    def _conclude(
+        self,
+        request: Request,
+        permit: Permit,
+        decoder: Decoder[T],
+        on_result: Callable[[Request, T | Failure], None],
+        ids: tuple[str, ...] | None,
+    ) -> None:
+        if request.sent_at or request.status:
+            self.permits.settle(permit, request.readings, request.status)
+        else:
+            self.permits.refund(permit)
         result = (
             decoder(request.body) if request.status == 200 and request.fault is None else _failure(request)
         )
+        request.prepare, request.body, request.settled, code = None, b"", True, 0
         if isinstance(result, Failure):
+            request.settled, code = not result.may_have_run, result.code
             self.heed(result, request)
-        if watched:
-            self._answered(request, result.code if isinstance(result, Failure) else 0, asked_at, ids)
-        return result
+        if ids is not None:
+            self._answered(request, code, ids)
+        on_result(request, result)
 
     def heed(self, failure: Failure, request: Request) -> None:
         """Act on what a failure says about the clock or the budget."""
@@ -118,32 +147,91 @@ class Session:
         *,
         max_wait: float = DEFAULT_MAX_WAIT,
         lane: int = ENTRY,
+        prepare: Callable[[Request], bool] | None = None,
         carrier: Carrier | None = None,
     ) -> T:
-        """The result of a request that is harmless to repeat, or an `OrderError`."""
-        deadline = self.now() + max_wait
+        """The result of a request that is harmless to repeat, or an `OrderError`.
+
+        Once an attempt at a change may have run, the error is `NoReply`, whatever later attempts met.
+        """
+        deadline, lost = self.now() + max_wait, None
+        changes = endpoint.signed and endpoint.method != "GET"
+
+        async def attempt() -> T | Failure:
+            nonlocal lost
+            request = Request(endpoint, params, deadline, self.now(), prepare)
+            result = await self.attempt(request, decoder, lane, carrier)
+            if changes and isinstance(result, Failure) and result.verdict is Verdict.UNKNOWN:
+                lost = result
+            return result
 
         async def again(failure: Failure) -> T | Failure:
             await self.timekeeper.settled(failure, deadline)
             try:
-                return await self.attempt(Request(endpoint, params, deadline), decoder, lane, carrier)
+                return await attempt()
             except BudgetTimeout:
                 raise self.error_for(failure, endpoint) from None
 
-        result = await self.attempt(Request(endpoint, params, deadline), decoder, lane, carrier)
-        if isinstance(result, Failure):
-            result = await retry.persist(result, again, deadline, harmless=True)
-        if isinstance(result, Failure):
-            raise self.error_for(result, endpoint)
+        try:
+            with self.operation() if changes else contextlib.nullcontext():
+                result = await attempt()
+                if isinstance(result, Failure):
+                    result = await retry.persist(result, again, deadline, harmless=True)
+            if isinstance(result, Failure):
+                raise self.error_for(result, endpoint)
+        except OrderError as error:
+            if lost is None or isinstance(error, NoReply):
+                raise
+            cause = str(error).removeprefix("not sent: ")
+            raise NoReply(f"no usable reply: {lost.describe()}; and a retry failed: {cause}") from None
         return result
 
     async def attempt(
         self, request: Request, decoder: Decoder[T], lane: int, carrier: Carrier | None = None
     ) -> T | Failure:
-        """Wait for a permit, or raise `NotSent`; then make one request."""
-        asked_at = self.now()
+        """Wait for a permit, or raise `NotSent`; then make one request. Cancelling withdraws it if it can."""
         permit = await self.permits.acquire(request.endpoint, lane, request.deadline)
-        return await self.send(request, permit, decoder, asked_at, carrier=carrier)
+        answer: asyncio.Future[T | Failure] = asyncio.get_running_loop().create_future()
+
+        def on_result(_: Request, result: T | Failure) -> None:
+            if not answer.done():
+                answer.set_result(result)
+
+        task = self.send(request, permit, decoder, on_result, carrier=carrier)
+        try:
+            return await answer
+        except asyncio.CancelledError:
+            request.prepare = _withdrawn
+            if task is not None and request.pooled and request.endpoint.method == "GET":
+                task.cancel()
+            raise
+
+    @contextlib.contextmanager
+    def operation(self) -> Iterator[None]:
+        """Marks a change that is under way, which `close` gives time to finish."""
+        self._operations += 1
+        self._idle.clear()
+        try:
+            yield
+        finally:
+            self._operations -= 1
+            if not self._operations:
+                self._idle.set()
+
+    async def idle(self) -> None:
+        """Wait until no operation is under way."""
+        while self._operations:
+            await self._idle.wait()
+
+    def serve(self, channel: Channel) -> None:
+        """Run a WebSocket connection until it ends."""
+
+        def on_end(ended: asyncio.Future[str]) -> None:
+            if ended.result() == SILENT:
+                self.rest.pool.discredit()
+
+        channel.ended.add_done_callback(on_end)
+        self.tasks.spawn(channel.run())
 
     async def open_socket(
         self, endpoint: Endpoint, url: str, max_wait: float
@@ -160,7 +248,12 @@ class Session:
                 opened[0] if opened else Failure(Verdict.UNKNOWN, "the server does not speak WebSocket here")
             )
 
-        return await self.call(endpoint, {}, result, max_wait=max_wait, lane=EXIT, carrier=shake_hands)
+        try:
+            return await self.call(endpoint, {}, result, max_wait=max_wait, lane=EXIT, carrier=shake_hands)
+        except asyncio.CancelledError:
+            for socket in opened:
+                self.tasks.spawn(socket.close())
+            raise
 
     def error_for(self, failure: Failure, endpoint: Endpoint) -> OrderError:
         """The error for a failure that is final."""
@@ -194,7 +287,7 @@ class Session:
             Throttled(request.endpoint.method, request.endpoint.path, self.permits.queue.size),
         )
 
-    def _answered(self, request: Request, code: int, asked_at: float, ids: tuple[str, ...]) -> None:
+    def _answered(self, request: Request, code: int, ids: tuple[str, ...]) -> None:
         event = Answered(
             request.endpoint.method,
             request.endpoint.path,
@@ -202,11 +295,25 @@ class Session:
             "websocket" if request.by_socket else "rest",
             request.status,
             code,
-            request.left_at - asked_at,
+            request.left_at - request.asked_at,
             request.ended_at - request.left_at,
         )
         log.debug("%s", event)
         fire(self._hooks.answered, event)
+
+
+async def _carry(carrier: Carrier, request: Request, on_end: Callable[[], None]) -> None:
+    try:
+        await carrier(request)
+    except asyncio.CancelledError:
+        request.fault = "the client was closed"
+        raise
+    finally:
+        on_end()
+
+
+def _withdrawn(request: Request) -> bool:
+    return False
 
 
 def _failure(request: Request) -> Failure:

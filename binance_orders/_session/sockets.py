@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable
 
 from binance_orders._governor.bucket import EXIT
 from binance_orders._model.hooks import log
@@ -23,25 +22,16 @@ class SocketKeeper:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._socket: ApiSocket | None = None
 
     async def start(self) -> None:
         """Try for a first connection, and carry on in the background whether or not there is one."""
-        self._session.route = self._route
         await self._replace(_FIRST_TRY)
         self._session.tasks.spawn(self._keep())
-
-    def _route(self, request: Request) -> Awaitable[None]:
-        session, socket = self._session, self._socket
-        # A pause may have begun since the permit was granted. REST then holds the request back.
-        if socket is None or session.now() < session.permits.budget.pause_for(request.endpoint.cost).until:
-            return session.rest.send(request)
-        return socket.carry(request) or session.rest.send(request)
 
     async def _keep(self) -> None:
         pacer = retry.Pacer()
         while True:
-            if (socket := self._socket) is not None:
+            if (socket := self._session.socket) is not None:
                 await asyncio.wait([socket.retired], timeout=MAX_AGE)
                 if socket.retired.done():
                     log.warning("the order socket is down, so orders go by REST: %s", socket.retired.result())
@@ -60,11 +50,11 @@ class SocketKeeper:
                 connection,
                 settings.credentials,
                 session.clock,
-                session.rest.watchdog,
+                session.rest.timeouts,
                 settings.recv_window_ms,
                 self._on_stray,
             )
-            session.tasks.spawn(fresh.channel.run())
+            session.serve(fresh.channel)
             if settings.credentials.kind == "ed25519":
                 await session.call(
                     session.api.logon, {}, decode.done, max_wait=max_wait, lane=EXIT, carrier=fresh.log_on
@@ -75,7 +65,7 @@ class SocketKeeper:
             if fresh is not None:
                 fresh.retire("it could not log on")
             return False
-        old, self._socket = self._socket, fresh
+        old, session.socket = session.socket, fresh
         if old is not None:
             old.retire("it was replaced")
         return True

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 from binance_orders._governor.bucket import VITAL
 from binance_orders._model.hooks import fire, log
 from binance_orders._session.session import Session
-from binance_orders._session.tasks import all_of, stop
-from binance_orders._wire import decode
-from binance_orders._wire.encode import Params
+from binance_orders._session.tasks import stop
+from binance_orders._trading.countdown import Countdown
 from binance_orders._wire.endpoints import WEIGHT
-from binance_orders.errors import ConfigurationError, NoReply, OrderError
+from binance_orders.errors import ConfigurationError, NoReply, NotSent, OrderError, SwitchLapsed
 
 _RENEWALS_PER_COUNTDOWN = 3
 
@@ -31,86 +29,139 @@ class DeadManSwitch:
         session: Session,
         symbols: Sequence[str],
         countdown: float,
+        heartbeat: bool,
         on_failure: Callable[[OrderError], object] | None,
     ) -> None:
         self._session = session
-        self._symbols = symbols
-        self._countdown = countdown
+        self._countdowns = [Countdown.of(session, symbol) for symbol in symbols]
+        self._length = countdown
         self._interval = countdown / _RENEWALS_PER_COUNTDOWN
         self._weight = session.api.countdown.cost.worst[WEIGHT] * len(symbols)
+        self._heartbeat = heartbeat
         self._on_failure = on_failure
-        self._error: OrderError | None = None
+        self._beat_at = 0.0
+        self._beaten = asyncio.Event()
+        self._error: OrderError | None = None  # since the last renewal that succeeded
+        self._unseen_lapse: OrderError | None = None
+        self._lapses = 0
         self._failed = asyncio.Event()
+        self._entered = False
         self._task: asyncio.Task[None] | None = None
 
     @property
     def healthy(self) -> bool:
-        """Whether the switch is armed and its last renewal succeeded."""
-        return self._task is not None and not self._task.done() and self._error is None
+        """Whether the switch is armed, its last renewal succeeded, and no countdown has run out since."""
+        now = self._session.now()
+        running = self._task is not None and not self._task.done() and self._error is None
+        return running and all(now < it.fires_at for it in self._countdowns)
+
+    @property
+    def lapses(self) -> int:
+        """How often a countdown has run out, so that the exchange will have cancelled the orders."""
+        return self._lapses
+
+    def beat(self) -> None:
+        """Show that the strategy is alive. With `heartbeat`, orders are cancelled a countdown after the last beat."""
+        self._beat_at = self._session.now()
+        self._beaten.set()
 
     async def failed(self) -> OrderError:
-        """Wait until a renewal fails, and return why. Renewals go on regardless."""
-        while self._error is None:
+        """Wait until a renewal fails or a countdown runs out, and return why. Renewals go on regardless.
+
+        A `SwitchLapsed` is returned once even if the switch has been armed again since.
+        """
+        while (error := self._unseen_lapse or self._error) is None:
             self._failed.clear()
             await self._failed.wait()
-        return self._error
+        self._unseen_lapse = None
+        return error
 
     async def __aenter__(self) -> Self:
-        if self._task is not None:
+        if self._entered:
             raise ConfigurationError("this dead-man switch is already armed")
+        permits = self._session.permits
         per_minute = self._weight * 60 / self._interval
-        if per_minute > self._session.permits.budget.buckets[WEIGHT].allowance[VITAL]:
+        if per_minute > permits.budget.buckets[WEIGHT].allowance[VITAL]:
             raise ConfigurationError(
                 f"renewals would cost {per_minute:.0f} weight a minute; use a longer countdown"
             )
-        self._session.permits.set_aside(self._weight, self._interval)
+        permits.set_aside(self._weight, self._interval)
+        self._entered, self._error = True, None
+        self.beat()
+        for countdown in self._countdowns:
+            countdown.join(self._fire_at, self._on_lapse)
         try:
-            await self._set(self._countdown, self._session.settings.timeout)
+            await self._on_each(lambda it: it.renew(self._session, self._session.settings.timeout), "armed")
         except BaseException:
-            self._session.permits.set_aside(-self._weight, self._interval)
+            self._leave(clean=True)
             raise
-        self._error = None
-        self._task = self._session.tasks.spawn(self._renew())
+        self._task = self._session.tasks.spawn(self._keep_renewing())
         return self
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         task, self._task = self._task, None
-        try:
-            await stop(task)
-            if kind is None:
-                await self._set(0, self._session.settings.timeout)
-        finally:
-            self._session.permits.set_aside(-self._weight, self._interval)
+        self._leave(clean=kind is None)
+        await stop(task)
+        if kind is None:
+            await self._on_each(lambda it: it.release(self._session, self._interval), "disarmed")
 
-    async def _renew(self) -> None:
-        due = self._session.now()
+    def _leave(self, *, clean: bool) -> None:
+        if self._entered:
+            self._entered = False
+            self._session.permits.set_aside(-self._weight, self._interval)
+            for countdown in self._countdowns:
+                countdown.leave(self._fire_at, clean=clean)
+
+    def _fire_at(self) -> float:
+        """When this switch would have the orders cancelled, if nothing more were heard of it."""
+        return (self._beat_at if self._heartbeat else self._session.now()) + self._length
+
+    async def _keep_renewing(self) -> None:
+        session, due = self._session, self._session.now()
         while True:
-            due = max(due + self._interval, self._session.now())
-            await asyncio.sleep(due - self._session.now())
-            error: OrderError | None = NoReply(f"no reply to the renewal within {self._interval:g} s")
+            due = max(due + self._interval, session.now())
+            await asyncio.sleep(due - session.now())
+            if (self._heartbeat and self._error is None) or self._fire_at() <= session.now():
+                await self._beaten.wait()
+                due = session.now()
+            self._beaten.clear()
+            error: OrderError | None = None
             try:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(self._interval):
-                        await self._set(self._countdown, self._interval / 2)
-                    error = None
+                async with asyncio.timeout(self._interval):
+                    await self._on_each(lambda it: it.renew(session, self._interval / 2), "renewed")
+            except TimeoutError:
+                session.rest.pool.discredit()
+                error = NoReply(f"no reply to the renewal within {self._interval:g} s")
             except OrderError as refusal:
                 error = refusal
             self._error = error
             if error is not None:
-                log.error("the dead-man switch was not renewed, and may fire: %s", error)
-                self._failed.set()
-                fire(self._on_failure, error)
+                self._report(error, "was not renewed, and may fire")
 
-    async def _set(self, countdown: float, max_wait: float) -> None:
-        session = self._session
-        calls: list[Params] = [
-            {"symbol": name, "countdownTime": round(countdown * 1000)} for name in self._symbols
-        ]
-        await all_of(
-            *(
-                session.call(session.api.countdown, params, decode.done, max_wait=max_wait, lane=VITAL)
-                for params in calls
+    def _on_lapse(self, symbol: str) -> None:
+        if not isinstance(self._error, SwitchLapsed):  # one report stands for all symbols
+            stuck = self._fire_at() <= self._session.now() + self._interval / 2
+            cause = "there was no beat" if stuck else "it was not renewed in time"
+            self._error = self._unseen_lapse = SwitchLapsed(
+                f"the countdown on {symbol} ran out, as {cause}; the exchange has likely cancelled the orders"
             )
-        )
+            self._lapses += 1
+            self._report(self._error, "lapsed")
+
+    def _report(self, error: OrderError, what: str) -> None:
+        log.error("the dead-man switch %s: %s", what, error)
+        self._failed.set()
+        fire(self._on_failure, error)
+
+    async def _on_each(self, action: Callable[[Countdown], Coroutine[Any, Any, None]], done: str) -> None:
+        results = await asyncio.gather(*map(action, self._countdowns), return_exceptions=True)
+        errors = {it.symbol: error for it, error in zip(self._countdowns, results, strict=True) if error}
+        if not errors:
+            return
+        error = next((it for it in errors.values() if not isinstance(it, NotSent)), None)
+        if error is None and len(errors) < len(results):
+            cause = str(next(iter(errors.values()))).removeprefix("not sent: ")
+            raise NoReply(f"the other symbols were {done}, but not {', '.join(errors)}: {cause}")
+        raise error or next(iter(errors.values()))

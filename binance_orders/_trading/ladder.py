@@ -1,7 +1,8 @@
-"""Resting quotes, and the cheapest way from them to a desired ladder. Synchronous."""
+"""Resting quotes, and the cheapest way from them to a wanted ladder. Synchronous."""
 
 from __future__ import annotations
 
+import asyncio
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable
@@ -11,108 +12,103 @@ import msgspec
 
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
-from binance_orders._model.replies import OrderInfo
 from binance_orders._model.values import EXACT
-from binance_orders._orders.job import Job
-from binance_orders.errors import NotOpen, OrderNotFound, OutcomeUnknown, Rejected
-
-_ZERO = Decimal(0)
-_UNCHANGED = (-5027, -4197)
+from binance_orders._orders.record import ZERO, OrderRecord, Result, Write
 
 
 class Quote(msgspec.Struct, eq=False):
-    """One order that `requote` placed. `job` is the write on it that has not been taken in yet."""
+    """One order that `requote` placed. Its state is in its record."""
 
-    name: str
-    order: Order
-    job: Job | None
-    info: OrderInfo | None = None
-    executed: Decimal = _ZERO
-    gone: bool = False
-    unsure: bool = False  # its terms or its existence are in doubt, so it is cancelled and replaced
-    may_arrive_until: float = 0.0
+    record: OrderRecord
+    order: Order  # as first placed
+    unwanted: bool = False  # it is to be cancelled, whatever its terms
+    pull: asyncio.Task[Result] | None = None
+    pulled_at: float = 0.0
+    pulled: bool = False  # it is not in the book, and cannot arrive
 
-    def terms(self) -> tuple[Decimal, Decimal]:
-        """The price and the unfilled quantity that it has, or will have once its write succeeds."""
-        if self.job is not None and self.job.terms is not None:
-            price, quantity = self.job.terms.price, self.job.terms.quantity
-        else:
-            price, quantity = (self.info.price, self.info.orig_qty) if self.info else (None, None)
-        return price or _ZERO, EXACT.subtract(quantity or _ZERO, self.executed)
+    @property
+    def gone(self) -> bool:
+        """Whether it has left the book, or never reached it."""
+        record = self.record
+        return self.pulled or record.gone or record.ended or (record.info is None and not record.writes)
 
-    def is_as(self, order: Order) -> bool:
-        """Whether it can be kept for this level."""
-        return self.terms() == (order.price, order.quantity)
+    def pending(self, now: float) -> list[Write]:
+        """The writes that may yet change it."""
+        record = self.record
+        return [it for it in record.writes if it.result is None or it.arrives_by > now or record.info is None]
 
-    def change_to(self, order: Order) -> Modification:
+    def confirmed(self) -> tuple[Decimal, Decimal] | None:
+        """Its price and unfilled quantity, as the exchange last gave them."""
+        info = self.record.info
+        return (
+            None
+            if info is None
+            else (info.price or ZERO, EXACT.subtract(info.orig_qty or ZERO, self._filled))
+        )
+
+    def expected(self) -> tuple[Decimal, Decimal]:
+        """The same, once the writes under way have succeeded."""
+        for write in reversed(self.record.writes):
+            if write.terms is not None and write.result is None:
+                return write.terms.price or ZERO, EXACT.subtract(write.terms.quantity or ZERO, self._filled)
+        return self.confirmed() or (self.order.price or ZERO, self.order.quantity or ZERO)
+
+    def change_to(self, order: Order, least_notional: Decimal) -> Modification:
         """The modification that leaves this level resting. Its quantity includes what has filled."""
+        quantity = EXACT.add(order.quantity or ZERO, self._filled)
+        # The flag waives the notional minimum, but keeps a modification out of batches.
+        waiver = order.is_exit and EXACT.multiply(quantity, order.price or ZERO) < least_notional
+        name = self.record.client_order_id
         return Modification(
             order.symbol,
             order.side,
-            quantity=EXACT.add(order.quantity or _ZERO, self.executed),
+            quantity=quantity,
             price=order.price,
-            client_order_id=self.name,
+            client_order_id=name,
+            reduce_only=waiver,
         )
 
-    def see(self, info: OrderInfo) -> None:
-        """Take in fills and endings from any source."""
-        self.executed = max(self.executed, info.executed_qty or _ZERO)
-        self.gone |= not info.is_open
-
-    def take_in(self, recv_window: float) -> None:
-        """Apply the result of its write, if there is one yet."""
-        job = self.job
-        if job is None or job.result is None:
-            return
-        self.job, result = None, job.result
-        if isinstance(result, OrderInfo):
-            self.info = result
-            self.see(result)
-        elif isinstance(result, OutcomeUnknown):
-            self.unsure = True
-            if job.action == "place" and job.request is not None:
-                self.may_arrive_until = job.request.sent_at + recv_window + 1
-        elif job.action == "place" or (isinstance(result, NotOpen) and job.asked_at >= self.may_arrive_until):
-            self.gone = True
-        elif isinstance(result, OrderNotFound) or (
-            isinstance(result, Rejected) and result.code in _UNCHANGED
-        ):
-            self.unsure = True
+    @property
+    def _filled(self) -> Decimal:
+        info = self.record.info
+        return max(self.record.filled, (info.executed_qty if info else None) or ZERO)
 
 
-Step = tuple[Quote | None, Order | None]  # keep or modify; with no quote, place; with no order, cancel
+Pair = tuple[Quote | None, Order | None]  # keep or modify; with no quote, place; with no order, cancel
 
 
-def plan(quotes: Iterable[Quote], desired: Iterable[Order]) -> list[Step]:
-    """Keeping is free, and a modification costs what a placement does but saves the cancel."""
-    steps: list[Step] = []
+def plan(quotes: Iterable[Quote], wanted: Iterable[Order]) -> list[Pair]:
+    """Keeping is free, and a modification costs what a placement does but saves the cancel.
+
+    A level that no good quote is left for takes the place of an unwanted one, so that the two never rest together.
+    """
+    pairs: list[Pair] = []
     spare: defaultdict[object, list[Quote]] = defaultdict(list)
-    wanted: defaultdict[object, list[Order]] = defaultdict(list)
+    levels: defaultdict[object, list[Order]] = defaultdict(list)
     for quote in quotes:
-        if quote.unsure or (quote.job is not None and quote.job.action == "cancel"):
-            steps.append((quote, None))
-        else:
-            spare[_kind(quote.order)].append(quote)
-    for order in desired:
-        alike = spare[_kind(order)]
-        if (kept := next((quote for quote in alike if quote.is_as(order)), None)) is not None:
+        spare[_kind(quote.order)].append(quote)
+    for order in wanted:
+        alike, terms = spare[_kind(order)], (order.price, order.quantity)
+        if (
+            kept := next((it for it in alike if not it.unwanted and it.expected() == terms), None)
+        ) is not None:
             alike.remove(kept)
-            steps.append((kept, order))
+            pairs.append((kept, order))
         else:
-            wanted[_kind(order)].append(order)
+            levels[_kind(order)].append(order)
     for kind, alike in spare.items():
-        by_price = sorted(wanted[kind], key=lambda order: order.price or _ZERO)
-        alike.sort(key=Quote.terms)
-        steps += itertools.zip_longest(alike, by_price)
-    return steps
+        alike.sort(key=lambda quote: (quote.unwanted, quote.expected()))
+        levels[kind].sort(key=lambda order: order.price or ZERO)
+        pairs += itertools.zip_longest(alike, levels[kind])
+    return pairs
 
 
-def crosses(order: Order, quotes: Iterable[Quote]) -> bool:
+def crosses(order: Order, quote: Quote) -> bool:
     """Whether a level would meet one of our own quotes on the other side."""
-    price, sign = order.price or _ZERO, 1 if order.side == "BUY" else -1
-    return any(
-        quote.order.side != order.side and price.compare(quote.terms()[0]) * sign >= 0 for quote in quotes
-    )
+    if quote.order.side == order.side:
+        return False
+    price, others = order.price or ZERO, (quote.expected()[0], (quote.confirmed() or quote.expected())[0])
+    return price >= min(others) if order.side == "BUY" else price <= max(others)
 
 
 def _kind(order: Order) -> object:

@@ -11,6 +11,7 @@ import aiohttp
 from aiohttp import WSMsgType
 
 MAX_AGE = 23 * 3600.0  # Binance ends a connection after 24 hours
+SILENT = "the connection went silent"
 _TICK = 1.0
 _IDLE_TICKS = 10  # of silence before a ping; one is enough while a reply is due
 _PONG_TICKS = 3
@@ -23,16 +24,26 @@ class Channel:
         self,
         socket: aiohttp.ClientWebSocketResponse,
         on_frame: Callable[[str | bytes], None],
-        now_ms: Callable[[], int],
         reply_due: Callable[[], bool] = bool,
     ) -> None:
         self.socket = socket
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._on_frame = on_frame
         self._reply_due = reply_due
-        self._now_ms = now_ms
         self._quiet_ticks = 0
-        self.alive_at_ms = now_ms()  # a time after which the other side has been heard
+
+    def send(self, frame: bytes) -> None:
+        """Write a text frame before returning."""
+        # aiohttp writes in its coroutine's first step, and awaits only to let a full buffer drain.
+        sending = self.socket.send_frame(frame, WSMsgType.TEXT)
+        try:
+            sending.send(None)
+        except StopIteration:
+            pass
+        except (OSError, aiohttp.ClientError):
+            self.end("the connection closed")
+        else:
+            sending.close()
 
     def end(self, reason: str) -> None:
         """Give the connection up."""
@@ -77,11 +88,10 @@ class Channel:
         with contextlib.suppress(OSError, aiohttp.ClientError):
             while not pinged_at or self._quiet_ticks < pinged_at + _PONG_TICKS:
                 before = self._quiet_ticks = self._quiet_ticks + 1
-                tick_ms = self._now_ms()
                 await asyncio.sleep(_TICK)
                 if self._quiet_ticks != before:
-                    pinged_at, self.alive_at_ms = 0, tick_ms
+                    pinged_at = 0
                 elif not pinged_at and (before >= _IDLE_TICKS or self._reply_due()):
                     pinged_at = before
                     await self.socket.ping()
-            self.end("the connection went silent")
+            self.end(SILENT)

@@ -16,6 +16,7 @@ class Clock:
         self.now = asyncio.get_running_loop().time
         self.offset = time.time() - self.now()
         self.error = math.inf
+        self.step_back = 0.0  # the furthest that the exchange's clock has been seen to jump backwards
         self._sampled_at = self.now()
 
     def ms(self) -> int:
@@ -29,5 +30,7 @@ class Clock:
         held = self.error + DRIFT * (answered_at - self._sampled_at)
         if error > held and abs(offset - self.offset) <= error + held:
             return False
+        if self.offset - offset > error + held:
+            self.step_back = max(self.step_back, self.offset - offset + error + held)
         self.offset, self.error, self._sampled_at = offset, error, answered_at
         return True

@@ -6,6 +6,7 @@ import select
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
+from weakref import WeakSet
 
 import aiohttp
 from aiohttp.connector import Connection
@@ -33,6 +34,12 @@ class Pool(aiohttp.TCPConnector):
         self._now = now
         self._depart = depart
         self._last_use = self._wary_until = 0.0
+        self._used: WeakSet[object] = WeakSet()
+        self._discredited: WeakSet[object] = WeakSet()
+
+    def discredit(self) -> None:
+        """A connection went silent. What did that, such as a NAT's failover, has likely hit the others too."""
+        self._discredited.update(self._used)
 
     async def connect(
         self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout
@@ -46,10 +53,11 @@ class Pool(aiohttp.TCPConnector):
             self._wary_until = now + _LULL
         self._last_use = now
         connection = await super().connect(req, traces, timeout)
-        while now < self._wary_until and _hung_up(connection):
+        while connection.protocol in self._discredited or (now < self._wary_until and _hung_up(connection)):
             connection.close()
             connection = await super().connect(req, traces, timeout)
             now = self._now()
+        self._used.add(connection.protocol)
         try:
             self._depart(request, req, connection)
         except Abandoned:

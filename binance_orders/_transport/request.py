@@ -1,8 +1,7 @@
-"""One request on its way, and the single timer that gives up on those that take too long."""
+"""One request, and what became of it."""
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import Callable
 
 import msgspec
@@ -16,16 +15,20 @@ MAX_REPLY_BYTES = 16 * 1024 * 1024
 DEADLINE_GRACE = 0.5
 
 
-class Request(msgspec.Struct, eq=False, gc=False):
-    """A request and what became of it. Transports fill it in, and raise nothing but cancellation.
+class Request(msgspec.Struct, eq=False):
+    """Transports fill it in, and raise nothing but cancellation.
 
-    `sent_at` is set just before the first byte is written: while it is 0, the request provably has not
-    left. `fault` says why there is no whole reply. `payload` is parameters, or a finished query string.
+    A request has left once its bytes are handed to a connection, and `sent_at` is 0 until then. Just before
+    that, with no await between, the transport calls `prepare`. It may set the `payload`, which is parameters
+    or a finished query string, and returns whether the request is still wanted. `fault` says why there is
+    no whole reply.
     """
 
     endpoint: Endpoint
     payload: Params | str
     deadline: float
+    asked_at: float = 0.0
+    prepare: Callable[[Request], bool] | None = None
     stamp_ms: int = 0
     sent_at: float = 0.0
     ended_at: float = 0.0
@@ -34,51 +37,21 @@ class Request(msgspec.Struct, eq=False, gc=False):
     readings: tuple[int, int, int] = (-1, -1, -1)
     retry_after: str | None = None
     fault: str | None = None
+    settled: bool = False  # the reply says for certain whether it executed
     by_socket: bool = False
     pooled: bool = False  # it reached the connection pool
+    abort: Callable[[], None] | None = None  # ends it while it is in flight
 
     @property
     def left_at(self) -> float:
         """When it was sent, or else when it was given up."""
         return self.sent_at or self.ended_at
 
+    def give_up(self, fault: str) -> None:
+        """Stop waiting for the reply."""
+        if self.abort is not None:
+            self.fault = fault
+            self.abort()
+
     def __repr__(self) -> str:
         return f"<Request {self.endpoint.method} {self.endpoint.path}>"
-
-
-class Watchdog:
-    """Times requests out. All get the same time, so the oldest is always the next to be due."""
-
-    def __init__(self, timeout: float) -> None:
-        self.timeout = timeout
-        self.watched: dict[Request, Callable[[], None]] = {}
-        self._timer: asyncio.TimerHandle | None = None
-
-    def watch(self, request: Request, abort: Callable[[], None]) -> None:
-        """Call `abort` unless the request has been taken out of `watched` in time."""
-        self.watched[request] = abort
-        if self._timer is None:
-            self._timer = asyncio.get_running_loop().call_at(request.sent_at + self.timeout, self._ring)
-
-    def abort_all(self, fault: str) -> None:
-        """End every request now."""
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
-        for request in list(self.watched):
-            self._abort(request, fault)
-
-    def _abort(self, request: Request, fault: str) -> None:
-        if (abort := self.watched.pop(request, None)) is not None and not request.ended_at:
-            request.fault = fault
-            abort()
-
-    def _ring(self) -> None:
-        loop = asyncio.get_running_loop()
-        self._timer = None
-        for request in list(self.watched):
-            due = request.sent_at + self.timeout
-            if due > loop.time():
-                self._timer = loop.call_at(due, self._ring)
-                return
-            self._abort(request, f"timed out: no reply within {self.timeout:g} s")

@@ -14,7 +14,8 @@ from yarl import URL
 
 from binance_orders._transport.clock import Clock
 from binance_orders._transport.pool import Abandoned, Pool, current_request, describe
-from binance_orders._transport.request import DEADLINE_GRACE, MAX_REPLY_BYTES, Request, Watchdog
+from binance_orders._transport.request import DEADLINE_GRACE, MAX_REPLY_BYTES, Request
+from binance_orders._transport.timeouts import Timeouts
 from binance_orders._wire import encode
 from binance_orders._wire.credentials import Credentials
 from binance_orders._wire.endpoints import Cost, Endpoint
@@ -40,7 +41,9 @@ class Rest:
         proxy: str | None,
         pause_for: Callable[[Cost], _Pause],
     ) -> None:
-        self.watchdog = Watchdog(timeout)
+        self.pool = Pool(clock.now, self._depart)
+        self.timeouts = Timeouts(timeout, self._time_out)
+        self._timeout = timeout
         self._base_url = base_url
         self._clock = clock
         self._pause_for = pause_for
@@ -49,13 +52,13 @@ class Rest:
         self._base64 = credentials.kind != "hmac"
         self._window = f"recvWindow={recv_window_ms}&timestamp="
         self._session = aiohttp.ClientSession(
-            connector=Pool(clock.now, self._depart),
+            connector=self.pool,
             headers={
                 "X-MBX-APIKEY": credentials._api_key,
                 "Content-Type": "application/x-www-form-urlencoded",
             },
             cookie_jar=aiohttp.DummyCookieJar(),
-            timeout=aiohttp.ClientTimeout(total=None, connect=timeout),  # the watchdog times the rest
+            timeout=aiohttp.ClientTimeout(total=None, connect=timeout),  # `timeouts` has the rest
             proxy=proxy,
         )
 
@@ -80,8 +83,7 @@ class Rest:
                 request.sent_at = self._clock.now()  # only the pool can prove that nothing left
         finally:
             current_request.reset(token)
-            self.watchdog.watched.pop(request, None)
-            request.ended_at = self._clock.now()
+            self._end(request)
 
     async def open_socket(self, request: Request, url: str) -> aiohttp.ClientWebSocketResponse | None:
         """A WebSocket connection, or `None` with the reason in `request`. The caller answers pings."""
@@ -101,23 +103,34 @@ class Rest:
             request.fault = request.fault or describe(error)
         finally:
             current_request.reset(token)
-            self.watchdog.watched.pop(request, None)
-            request.ended_at = self._clock.now()
+            self._end(request)
         return None
 
     async def close(self) -> None:
         """End every request and connection."""
-        self.watchdog.abort_all("the client was closed")
+        for request in self.timeouts.clear():
+            request.give_up("the client was closed")
         await self._session.close()
+
+    def _end(self, request: Request) -> None:
+        self.timeouts.stop(request)
+        request.ended_at, request.abort = self._clock.now(), None
+
+    def _time_out(self, request: Request) -> None:
+        self.pool.discredit()
+        request.give_up(f"timed out: no reply within {self._timeout:g} s")
 
     def _depart(self, request: Request, outgoing: aiohttp.ClientRequest, connection: Connection) -> None:
         """There is a connection, and nothing more to wait for: stamp and sign."""
-        clock, endpoint, payload = self._clock, request.endpoint, request.payload
+        clock, endpoint = self._clock, request.endpoint
         now = clock.now()
         if now > request.deadline + DEADLINE_GRACE:
             raise Abandoned("getting a connection took longer than max_wait")
         if now < self._pause_for(endpoint.cost).until:
             raise Abandoned("the exchange asked for a pause")
+        if request.prepare is not None and not request.prepare(request):
+            raise Abandoned("it was withdrawn")
+        payload = request.payload
         query = payload if isinstance(payload, str) else encode.query(payload)
         if endpoint.signed:
             request.stamp_ms = stamp = int((now + clock.offset) * 1000)
@@ -127,8 +140,8 @@ class Rest:
         if query:
             # Without `encoded`, it would be quoted again and no longer match its signature.
             outgoing.url = outgoing.url.with_path(f"{outgoing.url.raw_path}?{query}", encoded=True)
-        request.sent_at = now
-        self.watchdog.watch(request, partial(_abort, connection))
+        request.sent_at, request.abort = now, partial(_abort, connection)
+        self.timeouts.start(request, now)
 
     @staticmethod
     def _read_head(request: Request, status: int, headers: Mapping[str, str]) -> None:

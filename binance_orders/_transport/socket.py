@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import asyncio
 import itertools
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from functools import partial
 
 import aiohttp
 
 from binance_orders._transport.channel import Channel
 from binance_orders._transport.clock import Clock
-from binance_orders._transport.request import DEADLINE_GRACE, Request, Watchdog
+from binance_orders._transport.request import DEADLINE_GRACE, Request
+from binance_orders._transport.timeouts import Timeouts
 from binance_orders._wire import encode, frames
 from binance_orders._wire.credentials import Credentials
 
@@ -28,7 +30,7 @@ class ApiSocket:
         socket: aiohttp.ClientWebSocketResponse,
         credentials: Credentials,
         clock: Clock,
-        watchdog: Watchdog,
+        timeouts: Timeouts[Request],
         recv_window_ms: int,
         on_stray: Callable[[frames.Reply], None],
     ) -> None:
@@ -37,57 +39,47 @@ class ApiSocket:
         self.logged_on = False
         self._credentials = credentials
         self._clock = clock
-        self._watchdog = watchdog
+        self._timeouts = timeouts
         self._recv_window_ms = recv_window_ms
         self._on_stray = on_stray
         self._serial = itertools.count(1)
-        self._pending: dict[str | int | None, tuple[Request, asyncio.Future[None]]] = {}
+        self._pending: dict[str | int | None, tuple[Request, Callable[[], None]]] = {}
         self._last_call: asyncio.TimerHandle | None = None
-        self.channel = Channel(socket, self._on_frame, clock.ms, lambda: bool(self._pending))
+        self.channel = Channel(socket, self._on_frame, lambda: bool(self._pending))
         self.channel.ended.add_done_callback(self._on_end)
 
-    def carry(self, request: Request) -> Awaitable[None] | None:
-        """What to await to make the request, once. `None` if it cannot go on this socket now."""
+    def send(self, request: Request, on_end: Callable[[], None]) -> bool:
+        """Write a request now, and call `on_end` when it has ended. False if it cannot go on this socket."""
         method, now = request.endpoint.socket_method, self._clock.now()
-        if method is None or isinstance(request.payload, str) or now > request.deadline + DEADLINE_GRACE:
-            return None
+        if method is None or now > request.deadline + DEADLINE_GRACE:
+            return False
         if self.retired.done() or self.channel.ended.done() or self.channel.socket.closed:
-            return None
-        request.stamp_ms = int((now + self._clock.offset) * 1000)
-        params = {**request.payload, "recvWindow": self._recv_window_ms, "timestamp": request.stamp_ms}
+            return False
+        if (request.prepare and not request.prepare(request)) or isinstance(request.payload, str):
+            return False
+        stamp_ms = int((now + self._clock.offset) * 1000)
+        params = {**request.payload, "recvWindow": self._recv_window_ms, "timestamp": stamp_ms}
         if not self.logged_on:
             params["apiKey"] = self._credentials._api_key
-            payload = encode.socket_payload(params)
-            if encode.is_ambiguous(payload):
-                return None
-            params["signature"] = self._credentials._sign(payload)
+            signed = encode.socket_payload(params)
+            if encode.is_ambiguous(signed):
+                return False
+            params["signature"] = self._credentials._sign(signed)
         request_id = str(next(self._serial))
-        request.by_socket, request.sent_at = True, now
-        return self._send(request, request_id, frames.request(request_id, method, params))
+        self.channel.send(frames.request(request_id, method, params))
+        request.by_socket, request.sent_at, request.stamp_ms = True, now, stamp_ms
+        request.abort = partial(self._give_up, request_id)
+        self._pending[request_id] = request, on_end
+        self._timeouts.start(request, now)
+        return True
 
     async def log_on(self, request: Request) -> None:
         """Carry a `session.logon`, which can go nowhere else."""
-        if (sending := self.carry(request)) is not None:
-            await sending
+        ended = asyncio.Event()
+        if self.send(request, ended.set):
+            await ended.wait()
         else:
             request.fault = "the socket closed before the logon"
-
-    async def _send(self, request: Request, request_id: str, frame: bytes) -> None:
-        answered = self._loop.create_future()
-        self._pending[request_id] = request, answered
-        self._watchdog.watch(request, self._on_timeout)
-        try:
-            await self.channel.socket.send_frame(frame, aiohttp.WSMsgType.TEXT)
-            await answered
-        except (OSError, aiohttp.ClientError):
-            request.fault = "the connection closed before a reply came"
-            self.channel.end("the connection closed")
-        finally:
-            del self._pending[request_id]
-            self._watchdog.watched.pop(request, None)
-            request.ended_at = self._clock.now()
-            if not self._pending and self.retired.done():
-                self.channel.end(self.retired.result())
 
     def retire(self, reason: str) -> None:
         """Take no more requests."""
@@ -99,11 +91,10 @@ class ApiSocket:
     def _on_frame(self, frame: str | bytes) -> None:
         reply = frames.reply(frame)
         if reply is not None and (entry := self._pending.get(reply.id)) is not None:
-            request, answered = entry
-            if not answered.done():
-                request.status, request.readings = reply.status, reply.readings()
-                request.body = reply.result if reply.status == 200 else reply.error
-                answered.set_result(None)
+            request = entry[0]
+            request.status, request.readings = reply.status, reply.readings()
+            request.body = reply.result if reply.status == 200 else reply.error
+            self._end(reply.id)
             return
         if reply is not None and reply.status != 200:
             self._on_stray(reply)
@@ -118,19 +109,21 @@ class ApiSocket:
             if self._last_call is None and not self.channel.ended.done():
                 self._last_call = self._loop.call_later(_AFTER_A_STRAY, self.channel.end, reason)
 
-    def _on_timeout(self) -> None:
+    def _end(self, request_id: str | int | None) -> None:
+        request, on_end = self._pending.pop(request_id)
+        self._timeouts.stop(request)
+        request.ended_at, request.abort = self._clock.now(), None
+        if not self._pending and self.retired.done():
+            self.channel.end(self.retired.result())
+        on_end()
+
+    def _give_up(self, request_id: str) -> None:
         self.retire("a request timed out")
-        self._release(None)
+        self._end(request_id)
 
     def _on_end(self, ended: asyncio.Future[str]) -> None:
         if self._last_call is not None:
             self._last_call.cancel()
         self.retire(ended.result())
-        self._release(f"no reply on the socket: {ended.result()}")
-
-    def _release(self, fault: str | None) -> None:
-        """Wake the requests that have a fault already, or give `fault` to all."""
-        for request, answered in self._pending.values():
-            if not answered.done() and (request.fault or fault):
-                request.fault = request.fault or fault
-                answered.set_result(None)
+        for request, _ in list(self._pending.values()):
+            request.give_up(f"no reply on the socket: {ended.result()}")

@@ -36,6 +36,11 @@ class Failure(msgspec.Struct, frozen=True):
         """Whether even a placement may be sent again."""
         return self.verdict in (Verdict.UNSENT, Verdict.RETRY, Verdict.RESYNC, Verdict.THROTTLED)
 
+    @property
+    def may_have_run(self) -> bool:
+        """Whether it is in doubt that the request executed."""
+        return self.verdict in (Verdict.UNKNOWN, Verdict.SHED)
+
     def describe(self) -> str:
         """The cause, for an error message."""
         label = f"{f'HTTP {self.status}' if self.status else ''} {self.code or ''}".strip()

@@ -28,7 +28,9 @@ class Replica:
         """An order has changed, perhaps by a fill."""
         if order._expiry_reason:  # a legacy stop's passing state, which only the stream shows
             return
-        holding = fill and dataclasses.replace(self._account.holdings[fill.symbol, fill.position_side])
+        holding = (
+            dataclasses.replace(self._account.holdings[fill.symbol, fill.position_side]) if fill else None
+        )
         self._changes.append((self._now(), dataclasses.replace(order), fill, holding))
 
     def read(self) -> Account:

@@ -14,6 +14,7 @@ def _shared(source: Any, target: Any) -> tuple[str, ...]:
     )
 
 
+_STOP_TRIGGERED = 8
 _OF_AN_UPDATE = _shared(OrderUpdate, OrderInfo)
 _OF_AN_ALGO_UPDATE = _shared(AlgoUpdate, OrderInfo)
 _OF_A_POSITION = _shared(PositionChange, Position)
@@ -23,7 +24,7 @@ def order(event: OrderUpdate | AlgoUpdate) -> OrderInfo:
     """The order as the event shows it. Only its first event tells when it was created."""
     if isinstance(event, OrderUpdate):
         fields = {name: getattr(event, name) for name in _OF_AN_UPDATE} | {"price_rate": event.callback_rate}
-        first = event.execution_type == "NEW"
+        first = event.execution_type == "NEW" and event.orig_type in (None, event.type)
     else:
         fields = {name: getattr(event, name) for name in _OF_AN_ALGO_UPDATE}
         fields |= {"order_id": event.algo_id, "stop_price": event.trigger_price}
@@ -57,3 +58,9 @@ def trade(event: OrderUpdate | TradeLite) -> Trade | None:
 def position(change: PositionChange, time: int | None) -> Position:
     """The position as the event shows it."""
     return Position(**{name: getattr(change, name) for name in _OF_A_POSITION}, update_time=time)
+
+
+def may_be_a_trigger(event: OrderUpdate) -> bool:
+    """A stop in the ordinary book triggers as `EXPIRED` and then `NEW`, on one id. So that is no ending yet."""
+    waiting = event.type not in (None, "LIMIT", "MARKET", "LIQUIDATION")
+    return waiting and event.status == "EXPIRED" and event.expiry_reason in (None, 0, _STOP_TRIGGERED)

@@ -1,0 +1,284 @@
+"""One order: what the exchange has confirmed of it, and apart from that the writes that are pending."""
+
+from __future__ import annotations
+
+import asyncio
+import enum
+import math
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Literal, TypeAlias
+
+import msgspec
+from msgspec.structs import replace
+
+from binance_orders._governor.fifo import QueuedRequest
+from binance_orders._model.modification import Modification
+from binance_orders._model.order import Order
+from binance_orders._model.replies import OrderInfo, Trade
+from binance_orders._model.values import EXACT
+from binance_orders._transport.request import Request
+from binance_orders._wire.encode import Params
+from binance_orders.errors import OrderError
+
+Result: TypeAlias = OrderInfo | OrderError
+Action: TypeAlias = Literal["place", "modify", "cancel"]
+
+ZERO = Decimal(0)
+_STAGES = {"TRIGGERING": 1, "TRIGGERED": 2}
+
+
+class Source(enum.Enum):
+    """Where word of an order comes from."""
+
+    REPLY = enum.auto()  # the answer to a write
+    STREAM = enum.auto()  # in order with itself, but it can be late
+    READ = enum.auto()  # a lookup, a list or history, any of which can lag
+
+
+class Terms(msgspec.Struct, frozen=True):
+    """What a stored `OutcomeUnknown` keeps of its `Order` or `Modification`."""
+
+    side: str | None = None
+    quantity: Decimal | None = None
+    price: Decimal | None = None
+    price_match: str | None = None
+    trigger_price: Decimal | None = None
+
+
+class Write(msgspec.Struct, eq=False):
+    """A placement, modification or cancel, from the call until it has a result and can no longer arrive.
+
+    `order_id` or else `client_order_id` is how its request names the order.
+    """
+
+    action: Action
+    record: OrderRecord
+    order_id: int | None
+    client_order_id: str | None
+    params: Params
+    lane: int
+    asked_at: float
+    terms: Order | Modification | Terms | None = None
+    serial: int = 0
+    result: Result | None = None
+    queued: QueuedRequest | None = None
+    request: Request | None = None
+    wanted: bool = True  # once false, it is never sent again
+    lost: bool = False  # it left, and no reply will say what became of it
+    proof: OrderRecord | None = None  # the order that shows its effect, or that it can have none
+    # What was so when it left.
+    left_serial: int = 0
+    earliest_ms: int = 0
+    latest_ms: int = 0
+    arrives_by: float = 0.0  # 0 once it is known to be over
+    version: int = 0
+    former_terms: tuple[Decimal | None, Decimal | None] | None = None
+    former_holder: int | None = None  # the order that last had its client id
+    # Who is told of its result.
+    told: Literal["caller", "orphans", "handle", "resolve"] = "caller"
+
+    @property
+    def left(self) -> bool:
+        """Whether its bytes were handed to a connection, and it may have executed."""
+        return self.lost or (self.request is not None and self.request.sent_at > 0)
+
+    @property
+    def unsent(self) -> bool:
+        """Whether it is yet to leave."""
+        return self.result is None and not self.left
+
+    def in_the_way_until(self) -> float:
+        """Until when a later write could overtake it."""
+        return math.inf if self.unsent else self.arrives_by
+
+    async def finished(self) -> Result:
+        """The result, once there is one."""
+        while self.result is None:
+            await self.record.news()
+        return self.result
+
+
+class OrderRecord(msgspec.Struct, eq=False):
+    """Only `OrderStore` changes it. `info` is `None` until the exchange has spoken of the order."""
+
+    symbol: str
+    algo: bool
+    order_id: int | None
+    client_order_id: str | None
+    unique: bool = False  # no other order has, or will have, its client id
+    writes: tuple[Write, ...] = ()
+    info: OrderInfo | None = None
+    version: int = 0  # how many newer states it has been given
+    fills: dict[int, Trade] | None = None
+    filled: Decimal = ZERO  # by `fills`, which can be ahead of `info` or behind it
+    child: OrderRecord | None = None  # the order that a stop's trigger created
+    parent: OrderRecord | None = None
+    created_ms: int = 0
+    placed_serial: int = 0  # of this client's placement, if it made one
+    placed_ms: int = 0  # that placement's `earliest_ms`, once the two are known to belong together
+    # Signs that `info` is out of date.
+    gone: bool = False  # a sweep or a refused cancel proved that it has left the book
+    unlisted: bool = False  # the open list lacked it; any word clears this
+    unsure: bool = False  # the stream hinted at a change that only a lookup can tell
+    exhausted: bool = False  # the exchange has no more to show of it
+    # When it was last heard of.
+    heard_serial: int = 0
+    heard_at: float = 0.0
+    streamed_serial: int = 0
+    streamed_ms: int = 0
+    was_read: bool = False
+    # Who follows it.
+    handle: Callable[[], object] | None = None  # a weak reference
+    quoted: bool = False
+    waiters: list[asyncio.Future[None]] | None = None
+    # The terms that it went through within its latest millisecond, and how many the stream has shown.
+    _trail: list[object] | None = None
+    _echoed: int = 0
+
+    @property
+    def ended(self) -> bool:
+        """Whether the exchange has given its final status."""
+        return self.info is not None and not self.info.is_open
+
+    @property
+    def rests(self) -> bool:
+        """Whether it is in its book, as far as is known. A triggered stop is not: its child is."""
+        info = self.info
+        return not (info is None or self.gone or self.unlisted or self.child) and info.is_open
+
+    @property
+    def has_handle(self) -> bool:
+        """Whether someone still holds a handle on it, or on the stop that created it."""
+        handle = (self.parent or self).handle
+        return handle is not None and handle() is not None
+
+    def is_complete(self, *, fills: bool) -> bool:
+        """Whether it has ended, and all that will be known of its execution is: the price, and perhaps the fills."""
+        last = self.child or self
+        info = last.info
+        if self.exhausted or last.exhausted:
+            return last.ended or self.ended
+        if info is None or info.is_open:
+            return False
+        if last.algo or not info.executed_qty:
+            return info.status != "FINISHED" or info.actual_qty is not None
+        fees = all(it.commission is not None for it in (last.fills or {}).values())
+        return bool(info.avg_price) and (not fills or (last.filled >= info.executed_qty and fees))
+
+    def view(self) -> OrderInfo | None:
+        """`info` with the fills that are ahead of it; for a stop, with what its child has done."""
+        info = self.info
+        if info is None:
+            return None
+        if self.child is not None and (child := self.child.view()) is not None:
+            quantity, price = child.executed_qty, child.avg_price
+            status = "TRIGGERED" if child.is_open else "FINISHED"
+            return replace(
+                info,
+                status=status,
+                executed_qty=quantity,
+                avg_price=price,
+                actual_qty=quantity,
+                actual_price=price,
+            )
+        if self.algo and not info.is_open and info.executed_qty is None:
+            quantity = info.actual_qty if info.status == "FINISHED" else ZERO
+            return replace(info, executed_qty=quantity, avg_price=info.actual_price)
+        if self.filled > (info.executed_qty or ZERO):
+            status = "PARTIALLY_FILLED" if info.status == "NEW" else info.status
+            return replace(info, executed_qty=self.filled, status=status, avg_price=None)
+        return info
+
+    def take(self, info: OrderInfo, source: Source, write: Write | None) -> bool:
+        """Adopt word of the order if it is newer than `info`. Returns whether it was."""
+        old = self.info
+        if old is None or self._is_later(old, info, source, write):
+            self._trail, self._echoed = None, source is Source.STREAM
+        elif _progress(info) != _progress(old) or not self._comes_next(old, info, source, write):
+            self.info = _completed(old, info)  # it may still know what the newer word left out
+            return False
+        self.info = info if old is None else _completed(info, old)
+        self.version += 1
+        return True
+
+    def add_fill(self, trade: Trade) -> bool:
+        """Count a fill once. A later report of it may add the fee. Returns whether it was new."""
+        fills = self.fills = self.fills or {}
+        old = fills.get(trade.id)
+        if old is None:
+            self.filled = EXACT.add(self.filled, trade.qty)
+        if old is None or old.commission is None:
+            fills[trade.id] = trade
+        return old is None
+
+    def news(self) -> asyncio.Future[None]:
+        """A future that is done when the order, or a write to it, next changes."""
+        future = asyncio.get_running_loop().create_future()
+        self.waiters = [*(it for it in self.waiters if not it.done()), future] if self.waiters else [future]
+        return future
+
+    async def wait(self, seconds: float) -> bool:
+        """Wait for `news`, at most this long. Returns whether there was any."""
+        news = self.news()
+        await asyncio.wait([news], timeout=None if seconds == math.inf else seconds)
+        return not news.cancel()
+
+    def wake(self) -> None:
+        """Tell those who wait for `news`."""
+        waiters, self.waiters = self.waiters, None
+        for future in waiters or ():
+            if not future.done():
+                future.set_result(None)
+        if self.parent is not None:
+            self.parent.wake()
+
+    def _is_later(self, old: OrderInfo, info: OrderInfo, source: Source, write: Write | None) -> bool:
+        new, held = _progress(info), _progress(old)
+        if new >= held or new[:-1] != held[:-1]:
+            return new > held
+        # Only its time is earlier. If it must have followed all the same, the exchange's clock has stepped back.
+        if source is Source.STREAM:
+            return info.time is None and self._echoed == len(self._trail or (old,))
+        return write is not None and write.action == "modify" and write.version == self.version
+
+    def _comes_next(self, old: OrderInfo, info: OrderInfo, source: Source, write: Write | None) -> bool:
+        """Between words of one millisecond, cause decides: terms that it has been through are not news."""
+        trail, terms, start = self._trail or [_terms(old)], _terms(info), 0
+        if source is Source.STREAM:
+            start = self._echoed
+        elif write is not None and write.record is self:  # a reply is newer than all from before its write
+            start = max(0, len(trail) - (self.version - write.version))
+        if terms in trail[start:]:
+            if source is Source.STREAM:
+                self._echoed = trail.index(terms, start) + 1
+            return False
+        if (source is Source.STREAM and info.time is not None) or (write and write.action == "place"):
+            return False  # an order's first state
+        self._trail = [*trail, terms]
+        if source is Source.STREAM:
+            self._echoed = len(self._trail)
+        return True
+
+
+def state_of(info: OrderInfo) -> object:
+    """What a change to an order changes, whichever source reports it."""
+    return info.status, info.executed_qty or info.actual_qty or ZERO, info.price, info.orig_qty
+
+
+def _progress(info: OrderInfo) -> tuple[bool, Decimal, int, int]:
+    """What orders two words of one order."""
+    return not info.is_open, info.executed_qty or ZERO, _STAGES.get(info.status, 0), info.update_time or 0
+
+
+def _terms(info: OrderInfo) -> object:
+    return info.price, info.orig_qty, info.type, info.price_match, bool(info.is_activated)
+
+
+def _completed(info: OrderInfo, other: OrderInfo) -> OrderInfo:
+    """`info` with what only `other` says: acknowledgements have no fill price, and few words a creation time."""
+    if info.time is None and other.time is not None:
+        info = replace(info, time=other.time)
+    if info.avg_price is None and other.avg_price is not None and info.executed_qty == other.executed_qty:
+        info = replace(info, avg_price=other.avg_price)
+    return info

@@ -1,0 +1,365 @@
+"""Takes writes through the governor and over the wire, in their order, and acts on each one's verdict."""
+
+from __future__ import annotations
+
+import asyncio
+import copy
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Self
+
+from msgspec.structs import force_setattr
+
+from binance_orders._governor.budget import Permit
+from binance_orders._governor.fifo import QueuedRequest
+from binance_orders._model.hooks import fire, log
+from binance_orders._model.replies import OrderInfo
+from binance_orders._orders import unknown
+from binance_orders._orders.orphans import Orphans
+from binance_orders._orders.record import Result, Write
+from binance_orders._orders.resolver import Resolver
+from binance_orders._orders.store import OrderStore
+from binance_orders._session import retry
+from binance_orders._session.rulebook import Rulebook
+from binance_orders._session.session import Session
+from binance_orders._transport.request import Request
+from binance_orders._transport.timeouts import Timeouts
+from binance_orders._wire import decode, encode, rejections
+from binance_orders._wire.endpoints import Endpoint
+from binance_orders._wire.outcome import Failure, Verdict
+from binance_orders.errors import (
+    BudgetTimeout,
+    ClientClosed,
+    NotSent,
+    OrderError,
+    OutcomeUnknown,
+    Withdrawn,
+)
+
+_LINGER = 0.01  # how long, under pressure, an order waits for four more to share its request
+_SHED_LOOKUP = 0.5
+_REPLY_GRACE = 0.5  # how long a write that the stream has proved still waits for its own reply
+_CLOCK_SLACK_MS = 5
+
+_Outcome = OrderInfo | Failure | list[OrderInfo | Failure]
+
+
+class QueuedWrites(QueuedRequest, kw_only=True, eq=False):
+    """One write, or with `several` those that must share a request."""
+
+    writes: list[Write]
+    sender: Sender
+    several: bool = False
+    retrying: asyncio.Future[Failure | None] | None = None  # gets what became of the current retry
+
+    def granted(self, group: Sequence[Self], permit: Permit) -> None:
+        self.sender.send(group, permit)
+
+    def refused(self, error: NotSent) -> None:
+        # A retry that ran out of time reports its cause instead.
+        if self.retrying is None or not isinstance(error, BudgetTimeout):
+            self.sender.fail(self.unsent(), error)
+        self.retried(None)
+
+    def retried(self, failure: Failure | None) -> None:
+        """Tell the retry loop, if one is waiting, why to try once more, or `None` for not to."""
+        if self.retrying is not None and not self.retrying.done():
+            self.retrying.set_result(failure)
+
+    def unsent(self) -> list[Write]:
+        """The writes that have neither ended nor left."""
+        return [write for write in self.writes if write.unsent]
+
+
+class Sender:
+    """The only way by which a write leaves, is withdrawn, or is reported."""
+
+    def __init__(
+        self, session: Session, store: OrderStore, orphans: Orphans, resolver: Resolver, rulebook: Rulebook
+    ) -> None:
+        self.closing = self.closed = False
+        self._session = session
+        self._permits = session.permits
+        self._hooks = session.settings.hooks
+        self._store = store
+        self.orphans = orphans
+        self._resolver = resolver
+        self._rulebook = rulebook
+        self._proved: Timeouts[Write] = Timeouts(_REPLY_GRACE, store.settle)
+        store.now, store.on_result, store.on_proof = session.now, self._report, self._on_proof
+
+    def single(
+        self, write: Write, endpoint: Endpoint, batch: Endpoint | None, deadline: float
+    ) -> QueuedWrites:
+        """One write, which the governor may merge into a request to `batch`."""
+        return QueuedWrites(endpoint, write.lane, deadline, batch, writes=[write], sender=self)
+
+    def several(self, writes: list[Write], endpoint: Endpoint, deadline: float) -> QueuedWrites:
+        """Writes that travel in one request. It is an exit only if they all are."""
+        lane = max(write.lane for write in writes)
+        return QueuedWrites(endpoint, lane, deadline, writes=writes, sender=self, several=True)
+
+    def dispatch(self, queued: QueuedWrites, *, at_once: bool = True) -> None:
+        """Send writes that are in the store. Without `at_once`, they first meet the others of this turn."""
+        blocked = False
+        for write in queued.writes:
+            write.queued = queued
+            if len(write.record.writes) > 1 or not write.record.unique:
+                self._replace_older(write)
+                blocked = blocked or self._in_the_way(write) is not None
+        if self.closed or (self.closing and queued.writes[0].action != "cancel"):
+            self.fail(queued.writes, ClientClosed("not sent: the client is closed"))
+        elif blocked:
+            self._session.tasks.spawn(self._hold(queued))
+        elif at_once and (permit := self._permits.try_take(queued.endpoint, queued.lane, bool(queued.batch))):
+            self.send((queued,), permit)
+        else:
+            queued.linger_until = self._session.now() + _LINGER if at_once else 0.0
+            self._permits.enqueue(queued)
+
+    async def results(self, writes: Sequence[Write]) -> list[Result]:
+        """The results of writes, in their order, for a caller that may be cancelled."""
+        try:
+            return [write.result or await write.finished() for write in writes]
+        except asyncio.CancelledError:
+            self.abandon(writes)
+            raise
+
+    def withdraw(self, write: Write, error: NotSent) -> bool:
+        """End a write that has not left. One that has is at least never sent again."""
+        write.wanted = False
+        if not write.unsent:
+            return False
+        queued = write.queued
+        self._store.finish(write, error)
+        if isinstance(queued, QueuedWrites) and not queued.unsent():
+            self._permits.queue.discard(queued)
+            queued.retried(None)
+        return True
+
+    def abandon(self, writes: Iterable[Write]) -> None:
+        """The caller was cancelled. Drop what has not left, and keep the fate of the rest for `orphans`."""
+        for write in writes:
+            self.withdraw(write, Withdrawn("not sent: the calling task was cancelled"))
+            write.told = "orphans"
+            if write.result is not None and not isinstance(write.result, NotSent):
+                self.orphans.add(write.result)
+
+    def fail(self, writes: Iterable[Write], error: OrderError) -> None:
+        """End several writes for one reason, each with an error of its own."""
+        for write in writes:
+            self._store.finish(write, copy.copy(error))
+
+    def unknown(self, write: Write, cause: str) -> OutcomeUnknown:
+        """The error that says a write is unsettled."""
+        return unknown.error_for(write, self._session.settings.market, cause)
+
+    async def close(self, grace: float) -> None:
+        """Refuse new orders. Give cancels, and what has left, `grace` seconds; then declare them unknown."""
+        self.closing, store = True, self._store
+        try:
+            for write in [it for it in store.writes if it.action != "cancel"]:
+                self.withdraw(write, ClientClosed("not sent: the client was closed"))
+            async with asyncio.timeout(grace):
+                await self._session.idle()
+                for write in [it for it in store.writes if it.told != "resolve"]:
+                    await write.finished()
+        except TimeoutError:
+            pass
+        finally:
+            self.closed = True
+            self._proved.clear()
+            for write in list(store.writes):
+                self.withdraw(write, ClientClosed("not sent: the client was closed"))
+                if write.result is None and not store.lose(write):
+                    store.finish(write, self.unknown(write, "the client was closed before a reply came"))
+                write.record.wake()
+
+    # Keeping the order of writes to one order
+
+    def _replace_older(self, write: Write) -> None:
+        if write.action != "place":
+            for older in self._store.writes_on(write.record):
+                if older.action == "modify" and older.serial < write.serial and _same_target(older, write):
+                    self.withdraw(older, Withdrawn(f"not sent: a newer {write.action} replaced it"))
+
+    def _in_the_way(self, write: Write) -> Write | None:
+        """An earlier write that this one must not overtake. A cancel waits for nothing."""
+        now = self._session.now()
+        for older in self._store.writes_on(write.record) if write.action != "cancel" else ():
+            pending = older.serial < write.serial and older.in_the_way_until() > now
+            if pending and not (older.action == write.action == "place"):
+                return older
+        return None
+
+    async def _hold(self, queued: QueuedWrites) -> None:
+        while older := next(filter(None, map(self._in_the_way, queued.unsent())), None):
+            now, until = self._session.now(), older.in_the_way_until()
+            if now >= queued.deadline:
+                text = f"not sent within max_wait: an earlier {older.action} for this order may still arrive"
+                queued.refused(BudgetTimeout(text, retry_after=0.0 if until == math.inf else until - now))
+                return
+            await older.record.wait(min(until, queued.deadline) - now)
+        if queued.unsent():
+            self._permits.enqueue(queued)
+
+    # One request
+
+    def send(self, group: Sequence[QueuedWrites], permit: Permit) -> None:
+        """Make the request that a permit was granted for."""
+        head, session = group[0], self._session
+        writes = [
+            write for queued in group for write in queued.writes if write.result is None and not write.lost
+        ]
+        if not writes:
+            self._permits.refund(permit)
+            return
+        decoder: decode.Decoder[_Outcome]
+        if head.several or len(group) > 1:
+            deadline = min(queued.deadline for queued in group)
+            request = Request(head.batch or head.endpoint, "", deadline, writes[0].asked_at)
+            decoder = partial(_decode_batch, writes)
+        else:
+            request = Request(head.endpoint, writes[0].params, head.deadline, writes[0].asked_at)
+            decoder = decode.algo_cancelled if head.endpoint is session.api.cancel_algo else decode.order
+        request.prepare = partial(self._depart, writes)
+        for write in writes:
+            write.request = request
+        session.send(request, permit, decoder, partial(self._sort, group, writes), partial(_names, writes))
+
+    def _depart(self, writes: list[Write], request: Request) -> bool:
+        """The moment of writing: leave out what has been withdrawn."""
+        session = self._session
+        writes[:] = [write for write in writes if write.result is None]
+        clock, now = session.clock, session.now()
+        stamp_ms, error_ms = int((now + clock.offset) * 1000), int(clock.error * 1000) + _CLOCK_SLACK_MS
+        for write in writes:
+            # A placement creates its order while its timestamp holds. Other writes are for one that exists.
+            lead_ms = int(session.stamp_life * 1000) if write.action == "place" else error_ms
+            self._store.depart(write, stamp_ms - error_ms, stamp_ms + lead_ms, now + session.stamp_life)
+        if writes and isinstance(request.payload, str):
+            request.payload = encode.batch_query(request.endpoint.method, [write.params for write in writes])
+        return bool(writes)
+
+    def _sort(
+        self, group: Sequence[QueuedWrites], writes: list[Write], request: Request, outcome: _Outcome
+    ) -> None:
+        """Finish each write, or start its retry or its lookup."""
+        store, session = self._store, self._session
+        again: dict[object, Failure] = {}
+        itemised = isinstance(outcome, list)
+        for write, item in zip(
+            writes, outcome if isinstance(outcome, list) else [outcome] * len(writes), strict=True
+        ):
+            self._proved.stop(write)
+            if isinstance(item, OrderInfo):
+                store.acknowledge(write, item)
+                continue
+            if itemised:
+                session.heed(item, request)
+            if item.may_have_run:
+                if not store.lose(write) and write.result is None:
+                    session.tasks.spawn(self._look_up(write, item, request.endpoint))
+            elif write.result is not None:
+                store.drop(write)
+            elif not item.repeatable or (itemised and group[0].several and write.action != "cancel"):
+                self._refuse(write, item, request.endpoint)  # a caller's batch is one request
+            else:
+                store.recall(write)
+                if write.wanted:
+                    again[write.queued] = item
+                else:
+                    store.finish(write, Withdrawn(f"not executed ({item.describe()}), and no longer wanted"))
+        for queued in group:
+            if queued.retrying is not None:
+                queued.retried(again.get(queued))
+            elif queued in again:
+                session.tasks.spawn(self._retry(queued, again[queued]))
+
+    def _refuse(self, write: Write, failure: Failure, endpoint: Endpoint) -> None:
+        if failure.code in rejections.STALE_RULES:
+            self._rulebook.doubt()
+        self._store.refuse(write, self._session.error_for(failure, endpoint))
+
+    async def _retry(self, queued: QueuedWrites, first: Failure) -> None:
+        last = first
+
+        async def again(failure: Failure) -> Failure | None:
+            nonlocal last
+            last = failure
+            await self._session.timekeeper.settled(failure, queued.deadline)
+            if not queued.unsent() or self._session.now() >= queued.deadline:
+                return None
+            queued.retrying = asyncio.get_running_loop().create_future()
+            self._permits.enqueue(queued)
+            return await queued.retrying
+
+        final = await retry.persist(first, again, queued.deadline, harmless=False)
+        self.fail(queued.unsent(), self._session.error_for(final or last, queued.endpoint))
+
+    async def _look_up(self, write: Write, failure: Failure, endpoint: Endpoint) -> None:
+        timeout = self._session.settings.resolve_timeout
+        if (
+            failure.verdict is Verdict.SHED
+        ):  # it is reported as a refusal unless a quick look finds its effect
+            await self._resolver.search(write, min(timeout, _SHED_LOOKUP), cancel_again=False)
+            self._refuse(write, failure, endpoint)
+        else:
+            cause = await self._resolver.search(write, timeout)
+            self._store.finish(write, self.unknown(write, f"{failure.describe()}; {cause}"))
+
+    def _on_proof(self, write: Write) -> None:
+        if write.lost:  # once the events that came with this one are in
+            asyncio.get_running_loop().call_soon(self._store.settle, write)
+        elif write.result is None:
+            self._proved.start(write, self._session.now())
+
+    def _report(self, write: Write) -> None:
+        """A write has its result."""
+        result, request, now = write.result, write.request, self._session.now()
+        dispatched, write.queued = write.queued is not None, None
+        if write.told == "resolve" or result is None:
+            return
+        if request is not None and request.sent_at:
+            queue_time, wire_time = (
+                request.sent_at - write.asked_at,
+                (request.ended_at or now) - request.sent_at,
+            )
+        else:
+            queue_time, wire_time, write.request = now - write.asked_at, 0.0, None
+        if isinstance(result, OrderInfo):
+            force_setattr(result, "queue_time", queue_time)
+            force_setattr(result, "wire_time", wire_time)
+        else:
+            result.client_order_id, result.queue_time, result.wire_time = (
+                write.client_order_id,
+                queue_time,
+                wire_time,
+            )
+            unheard = write.told == "handle" and not isinstance(result, Withdrawn)
+            if unheard or isinstance(result, OutcomeUnknown):
+                log.warning("%s %s: %s", write.record.symbol, write.client_order_id or write.order_id, result)
+            if isinstance(result, OutcomeUnknown):
+                fire(self._hooks.unknown, result)
+            if unheard:
+                self.orphans.add(result)
+        if self._hooks.placed is not None and write.action == "place" and dispatched:
+            fire(self._hooks.placed, result)
+        if write.told == "orphans" and not isinstance(result, NotSent):
+            self.orphans.add(result)
+
+
+def _decode_batch(writes: list[Write], body: decode.Body) -> _Outcome:
+    return decode.batch(
+        body, len(writes)
+    )  # of which there are fewer if some were withdrawn at the last moment
+
+
+def _names(writes: list[Write]) -> tuple[str, ...]:
+    return tuple(write.client_order_id for write in writes if write.client_order_id)
+
+
+def _same_target(older: Write, newer: Write) -> bool:
+    """Whether two writes are for one order, and not for two that have had the same client id."""
+    return older.record is newer.record or older.order_id is newer.order_id is None

@@ -1,0 +1,382 @@
+"""Every order that a client knows of, and the state machine that changes them. Synchronous; no I/O.
+
+Word of an order enters by `apply`, whatever its source, and a fill by `add_fill`. A write is `add`ed before
+its first await, `depart`s at the moment of writing, and gets one result: by `acknowledge`, by `settle` if only
+word of the order tells, or by `finish`. docs/architecture.md draws it.
+"""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import os
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Iterator
+
+from msgspec.structs import replace
+
+from binance_orders._model.replies import OrderInfo, Trade
+from binance_orders._orders import proof
+from binance_orders._orders.record import OrderRecord, Result, Source, Write, state_of
+from binance_orders.errors import NotOpen, OrderError
+
+_KEPT = 2_000  # records that nobody follows: over a minute's orders at the standard limits
+
+
+def _nothing(*_: object) -> None:
+    pass
+
+
+class OrderStore:
+    """One per client. It outlives `close`, so a client that is opened again knows its orders."""
+
+    def __init__(self) -> None:
+        self.serial = 0  # counts writes and words, which orders them where the clock cannot
+        self.writes: dict[Write, None] = {}  # without a result, or still able to arrive
+        self.resting: defaultdict[str, dict[OrderRecord, None]] = defaultdict(dict)  # by symbol
+        self.extra_room = 0
+        self.streaming = False  # endings will be heard of, so resting orders are never forgotten
+        # Set by the parts that do the I/O.
+        self.now: Callable[[], float] = float
+        self.on_result: Callable[[Write], None] = _nothing
+        self.on_proof: Callable[[Write], None] = _nothing
+        self.on_unstreamed: Callable[[OrderRecord, OrderInfo, Write | None], None] | None = None
+        self.observers: list[Callable[[OrderRecord], None]] = []
+        self.fill_observers: list[Callable[[OrderRecord, Trade, Source], None]] = []
+        self._records: OrderedDict[OrderRecord, None] = OrderedDict()
+        self._by_id: dict[tuple[str, bool, int], OrderRecord] = {}
+        self._by_name: dict[tuple[str, str], list[OrderRecord]] = {}
+        # 72 random bits per client. No `:` or `/`, whose signature on the socket is in doubt.
+        self._prefix = os.urandom(9).hex()
+        self._numbers = itertools.count(1)
+
+    # Finding orders
+
+    def get(self, symbol: str, algo: bool, order_id: int | None) -> OrderRecord | None:
+        """An order by its exchange id, which is unique only within a symbol and a book."""
+        return self._by_id.get((symbol, algo, order_id or 0))
+
+    def namesakes(self, symbol: str, client_order_id: str | None) -> list[OrderRecord]:
+        """Of the orders with a client id: the latest in each book, and any that writes are pending on."""
+        return self._by_name.get((symbol, client_order_id or "")) or []
+
+    def holder(self, symbol: str, algo: bool, client_order_id: str | None) -> OrderRecord | None:
+        """The latest order known to have had a client id."""
+        known = [it for it in self.namesakes(symbol, client_order_id) if it.algo == algo and it.info]
+        return max(known, key=lambda it: it.order_id or 0, default=None)
+
+    def writes_on(self, record: OrderRecord) -> list[Write]:
+        """The writes to an order and to its namesakes."""
+        others = self.namesakes(record.symbol, record.client_order_id)
+        return [*record.writes, *(write for it in others if it is not record for write in it.writes)]
+
+    def all_resting(self) -> Iterator[OrderRecord]:
+        """The resting orders of every symbol."""
+        return itertools.chain.from_iterable(self.resting.values())
+
+    def new(self, symbol: str, algo: bool, client_order_id: str | None) -> OrderRecord:
+        """The record of an order to be placed."""
+        name = client_order_id or self.new_id(algo)
+        return self._keep(OrderRecord(symbol, algo, None, name, client_order_id is None))
+
+    def new_id(self, algo: bool) -> str:
+        """A client order id that has never been used, and that shows which book it is for."""
+        return f"{self._prefix}{'a' if algo else 'o'}-{next(self._numbers)}"
+
+    def target(self, symbol: str, algo: bool, order_id: int | None, name: str | None) -> OrderRecord:
+        """The order that a modification or cancel names, with a blank record if it has never been seen."""
+        if order_id is not None:
+            return self.get(symbol, algo, order_id) or self._keep(OrderRecord(symbol, algo, order_id, None))
+        for record in reversed(self.namesakes(symbol, name)):
+            if record.algo == algo and record.info is None:
+                return record
+        return self.holder(symbol, algo, name) or self._keep(self._blank(symbol, algo, None, name))
+
+    def made_for(self, client_order_id: str | None, algo: bool) -> bool:
+        """Whether this client made the id, for that book."""
+        return (client_order_id or "").startswith(f"{self._prefix}{'a' if algo else 'o'}-")
+
+    # Word from the exchange
+
+    def apply(self, info: OrderInfo, source: Source, write: Write | None = None) -> OrderRecord:
+        """Take in word of an order. `write` is the one that it answers."""
+        placement = write if write is not None and write.action == "place" else None
+        record = self._identify(
+            info.symbol, info.algo_id is not None, info.order_id or 0, info.client_order_id, placement
+        )
+        old = record.info
+        newer = record.take(info, source, write)
+        self.serial = record.heard_serial = self.serial + 1
+        record.heard_at, record.unlisted = self.now(), False
+        created_ms = info.time or info.update_time or 0
+        if not 0 < record.created_ms < created_ms:
+            record.created_ms = created_ms
+        if source is Source.STREAM:
+            record.streamed_serial, record.streamed_ms = self.serial, info.update_time or 0
+        elif self.on_unstreamed and (write or (newer and (old is None or state_of(old) != state_of(info)))):
+            self.on_unstreamed(record, info, write)
+        record.was_read |= source is Source.READ
+        record.unsure &= not newer and source is not Source.READ
+        if info.actual_order_id and record.child is None:
+            record.child = self._identify(
+                info.symbol, False, info.actual_order_id, info.client_order_id, None
+            )
+            record.child.parent = record
+        if placement is None or not record.unique:
+            self._retire_namesakes(record, first=old is None)
+            self._look_for_proof(record, source, write)
+        self._changed(record)
+        return record
+
+    def remember(self, info: OrderInfo) -> OrderRecord:
+        """The record of an order that a caller has had word of, at some time and perhaps from another client."""
+        record = self._identify(
+            info.symbol, info.algo_id is not None, info.order_id or 0, info.client_order_id, None
+        )
+        if record.info is None or record.unlisted:
+            record.take(info, Source.READ, None)
+            record.created_ms = record.created_ms or info.time or info.update_time or 0
+            self.mark(record, unlisted=True, unsure=True)
+        return record
+
+    def add_fill(self, trade: Trade, source: Source, client_order_id: str | None = None) -> None:
+        """Take in a fill."""
+        record = self._identify(trade.symbol, False, trade.order_id, client_order_id, None)
+        record.add_fill(trade)
+        for observer in self.fill_observers:
+            observer(record, trade, source)
+        self._changed(record)
+
+    def mark(
+        self, record: OrderRecord, *, gone: bool = False, unlisted: bool = False, unsure: bool = False
+    ) -> None:
+        """Note a sign that an order's confirmed state is out of date."""
+        record.gone |= gone
+        record.unlisted |= unlisted
+        record.unsure |= unsure
+        self._changed(record)
+
+    def exhaust(self, record: OrderRecord) -> None:
+        """The exchange shows no more of an order that has left the book. If it never said how, it is `CLOSED`."""
+        record.exhausted = True
+        for it in (record, record.parent):
+            if it is not None and it.info is not None and it.info.is_open:
+                it.info = replace(it.info, status="CLOSED", update_time=None)
+                self._changed(it)
+        self._changed(record)
+
+    # Writes
+
+    def add(self, write: Write) -> None:
+        """A write is asked for."""
+        record = write.record
+        self.serial = write.serial = self.serial + 1
+        for old in record.writes:
+            if old.result is not None and old.action != "place" and old.arrives_by < write.asked_at:
+                self.drop(old)
+        record.writes += (write,)
+        self.writes[write] = None
+        if write.action == "place":
+            record.placed_serial = write.serial
+
+    def depart(self, write: Write, earliest_ms: int, latest_ms: int, arrives_by: float) -> None:
+        """A write is about to be handed to a connection."""
+        record, info = write.record, write.record.info
+        self.serial = write.left_serial = self.serial + 1
+        write.earliest_ms, write.latest_ms, write.arrives_by = earliest_ms, latest_ms, arrives_by
+        write.version, write.former_terms = (
+            record.version,
+            None if info is None else (info.price, info.orig_qty),
+        )
+        if not record.unique and (holder := self.holder(record.symbol, record.algo, record.client_order_id)):
+            write.former_holder = holder.order_id
+
+    def recall(self, write: Write) -> None:
+        """A write did not execute, and so counts as unsent again."""
+        write.request, write.arrives_by, write.proof = None, 0.0, None
+        self._changed(write.record)
+
+    def acknowledge(self, write: Write, info: OrderInfo) -> None:
+        """The reply to a write has come."""
+        info = info if info.symbol else self.completed(info, write.record)
+        self.apply(info, Source.REPLY, write)
+        write.arrives_by = 0.0
+        self.finish(write, info)
+
+    def refuse(self, write: Write, error: OrderError) -> None:
+        """The reply says that a write did not execute, and will not."""
+        if isinstance(error, NotOpen) and write.former_terms is not None:
+            self.mark(write.record, gone=True)
+        write.arrives_by = 0.0
+        self.finish(write, error)
+
+    @staticmethod
+    def completed(reply: OrderInfo, record: OrderRecord) -> OrderInfo:
+        """The reply to a cancel as a whole order. The algo book's has nothing but ids."""
+        if reply.symbol:
+            return reply
+        name = reply.client_order_id or record.client_order_id or ""
+        return replace(record.info or reply, symbol=record.symbol, client_order_id=name, status=reply.status)
+
+    def lose(self, write: Write) -> bool:
+        """No reply will tell what became of a write. Returns whether word of the order already has."""
+        write.lost = True
+        self._changed(write.record)
+        return self.settle(write)
+
+    def settle(self, write: Write) -> bool:
+        """End a write on the word that proves it, if there is any."""
+        record = write.proof
+        if record is None or (view := record.view()) is None:
+            return False
+        if write.action == "place":
+            if not self._may_claim(write, record):
+                return False
+            self._bind(write, record)
+        if write.action == "place" or proof.is_exact(write) or view.is_open:
+            write.arrives_by = 0.0  # otherwise it could yet reach a later order with the same client id
+        self.finish(write, copy.copy(view))
+        return True
+
+    def finish(self, write: Write, result: Result) -> None:
+        """Give a write its result, unless it has one."""
+        first = write.result is None
+        if first:
+            write.result = result
+        if not write.left or not write.arrives_by:
+            self.drop(write)
+        self._changed(write.record)
+        if first:
+            self.on_result(write)
+
+    def drop(self, write: Write) -> None:
+        """A write can have no more effect."""
+        record, write.arrives_by = write.record, 0.0
+        self.writes.pop(write, None)
+        record.writes = (
+            () if record.writes == (write,) else tuple(it for it in record.writes if it is not write)
+        )
+        if not record.writes and record.info is None and record.fills is None and record.parent is None:
+            self._forget(record)
+
+    # The rest keeps the indexes
+
+    def _blank(self, symbol: str, algo: bool, order_id: int | None, name: str | None) -> OrderRecord:
+        return OrderRecord(symbol, algo, order_id, name, (name or "").startswith(self._prefix))
+
+    def _identify(
+        self, symbol: str, algo: bool, order_id: int, name: str | None, placement: Write | None
+    ) -> OrderRecord:
+        """The record that word is about. A client id that callers may reuse identifies nothing."""
+        record = self._by_id.get((symbol, algo, order_id))
+        if record is None:
+            unnumbered = (
+                (placement.record,) if placement else (it for it in self.namesakes(symbol, name) if it.unique)
+            )
+            for record in unnumbered:
+                if record.order_id is None and record.algo == algo and record in self._records:
+                    record.order_id, self._by_id[symbol, algo, order_id] = order_id, record
+                    break
+            else:
+                record = self._keep(self._blank(symbol, algo, order_id, name))
+        elif record.client_order_id is None and name:
+            record.client_order_id = name
+            self._by_name.setdefault((symbol, name), []).append(record)
+        if placement is not None:
+            self._bind(placement, record)
+        return record
+
+    def _look_for_proof(self, record: OrderRecord, source: Source, answered: Write | None) -> None:
+        writes = [it for it in self.writes_on(record) if it.left and it is not answered]
+        if not writes:
+            return
+        holder = self.holder(record.symbol, record.algo, record.client_order_id)
+        for write in writes:
+            if proof.proves(write, record, holder, source):
+                write.proof = record
+                self.on_proof(write)
+
+    def _may_claim(self, placement: Write, record: OrderRecord) -> bool:
+        """Of placements alike under one client id, a reply decides. Failing that, the latest gets the order."""
+        if record is placement.record:
+            return True
+        if record.placed_ms:
+            return placement.told == "resolve" and record.placed_ms == placement.earliest_ms
+        return not any(
+            other.action == "place" and other.proof is record and other.record is not placement.record
+            for other in self.writes_on(record)
+            if not other.lost or other.serial > placement.serial
+        )
+
+    def _bind(self, placement: Write, record: OrderRecord) -> None:
+        """The order is this placement's. If word of it came first under a reused id, two records become one."""
+        record.placed_ms, blank = placement.earliest_ms, placement.record
+        if blank is record:
+            return
+        placement.record = record
+        if blank.order_id is not None:  # taken for another order on proof, and now the reply says otherwise
+            return
+        for write in blank.writes:
+            write.record = record
+        record.writes, blank.writes = record.writes + blank.writes, ()
+        record.handle, record.placed_serial = record.handle or blank.handle, blank.placed_serial
+        self._forget(blank)
+        blank.wake()
+
+    def _retire_namesakes(self, record: OrderRecord, *, first: bool) -> None:
+        namesakes = self.namesakes(record.symbol, record.client_order_id)
+        if len(namesakes) < 2:
+            return
+        holder = self.holder(record.symbol, record.algo, record.client_order_id)
+        for other in list(namesakes):
+            if other.algo == record.algo and other is not holder and other.info is not None:
+                if not other.writes:
+                    namesakes.remove(other)
+            elif first and other.algo and other.rests and not record.algo:
+                self.mark(other, unsure=True)  # it may have triggered, which COIN-M may not announce
+
+    def _changed(self, record: OrderRecord) -> None:
+        if record.rests:
+            self.resting[record.symbol][record] = None
+        else:
+            self.resting[record.symbol].pop(record, None)
+        if record.waiters or record.parent:
+            record.wake()
+        for observer in self.observers:
+            observer(record)
+
+    def _keep(self, record: OrderRecord) -> OrderRecord:
+        records = self._records
+        for _ in range(2):
+            if len(records) < _KEPT + self.extra_room:
+                break
+            if self._is_needed(oldest := next(iter(records))):
+                records.move_to_end(oldest)
+            else:
+                self._forget(oldest)
+        records[record] = None
+        if record.order_id is not None:
+            self._by_id[record.symbol, record.algo, record.order_id] = record
+        if record.client_order_id:
+            self._by_name.setdefault((record.symbol, record.client_order_id), []).append(record)
+        return record
+
+    def _is_needed(self, record: OrderRecord) -> bool:
+        if record.writes and any(it.result is None or it.arrives_by > self.now() for it in record.writes):
+            return True
+        if record.has_handle:
+            return not record.is_complete(fills=True)
+        return record.quoted or (self.streaming and record.rests) or bool(record.waiters)
+
+    def _forget(self, record: OrderRecord) -> None:
+        self._records.pop(record, None)
+        self.resting[record.symbol].pop(record, None)
+        for write in record.writes:
+            self.writes.pop(write, None)
+        if self.get(record.symbol, record.algo, record.order_id) is record:
+            del self._by_id[record.symbol, record.algo, record.order_id or 0]
+        key = record.symbol, record.client_order_id or ""
+        if record in (namesakes := self._by_name.get(key, [])):
+            namesakes.remove(record)
+            if not namesakes:
+                del self._by_name[key]

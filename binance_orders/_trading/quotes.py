@@ -1,0 +1,235 @@
+"""`requote`: brings a symbol's quotes to the latest ladder, and never sends an older one's prices."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import copy
+import itertools
+import math
+from collections import defaultdict
+
+from binance_orders._account.feed import Feed
+from binance_orders._account.reconciler import Reconciler
+from binance_orders._model.order import Order
+from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.cancelling import Cancel, Cancelling
+from binance_orders._orders.placing import Placing
+from binance_orders._orders.record import OrderRecord, Result, Write
+from binance_orders._orders.sender import Sender
+from binance_orders._orders.store import OrderStore
+from binance_orders._session.rulebook import Rulebook
+from binance_orders._session.session import Session
+from binance_orders._session.settings import DEFAULT_MAX_WAIT
+from binance_orders._trading.ladder import Quote
+from binance_orders._trading.round import Requote, Round, Step
+from binance_orders.errors import ClientClosed, InvalidOrder, NotOpen, OrderError, Withdrawn
+
+Ladders = defaultdict[str, list[Quote]]  # by symbol; a client keeps them from one opening to the next
+
+
+class Quoting:
+    """The quotes that `requote` placed. No other order is ever touched."""
+
+    def __init__(
+        self,
+        session: Session,
+        store: OrderStore,
+        sender: Sender,
+        placing: Placing,
+        cancelling: Cancelling,
+        rulebook: Rulebook,
+        feed: Feed,
+        reconciler: Reconciler,
+        ladders: Ladders,
+    ) -> None:
+        self._session = session
+        self._store = store
+        self._sender = sender
+        self._placing = placing
+        self._cancelling = cancelling
+        self._rulebook = rulebook
+        self._feed = feed
+        self._reconciler = reconciler
+        self._ladders = ladders
+        self._loop = asyncio.get_running_loop()
+        self._serials = itertools.count(1)
+        self._latest: defaultdict[str, int] = defaultdict(int)
+        self._rounds: defaultdict[str, list[Round]] = defaultdict(list)  # all but the last are stopped
+        self._timers: dict[str, tuple[float, asyncio.Handle]] = {}
+        self._moves: list[Write] = []
+        self._listening: asyncio.Task[OrderError | None] | None = None
+        self._ready = False
+
+    async def requote(self, symbol: str, orders: list[Order], max_wait: float) -> Requote:
+        """Make `orders` the symbol's ladder."""
+        serial, deadline = next(self._serials), self._session.now() + max_wait
+        _check(symbol, orders)
+        await self._placing.check_twice(orders, max_wait)
+        if orders and not self._ready:
+            await self._listen()
+            deadline = self._session.now() + max_wait  # the first ladder would otherwise never be in time
+        if self._sender.closing:
+            raise ClientClosed("not sent: the client was closed")
+        if self._latest[symbol] > serial:
+            return Requote(superseded=True)
+        round = self._begin(symbol, serial, orders, deadline)
+        try:
+            await asyncio.shield(round.finished)
+            if not self._ready:  # only now, as pulling quotes waits for nothing
+                with contextlib.suppress(OrderError):
+                    await self._listen()
+        except asyncio.CancelledError:
+            self._abandon(round)
+            raise
+        return round.report
+
+    def stop(self, symbol: str) -> None:
+        """`cancel_all` outranks every ladder asked for before it."""
+        self._supersede(symbol, next(self._serials))
+        for quote in self._ladders[symbol]:
+            quote.unwanted = True
+
+    def close(self) -> None:
+        """Start nothing more, and let each caller have its report once its writes have ended."""
+        for round in itertools.chain.from_iterable(self._rounds.values()):
+            if not round.stopped and any(it.order and not (it.done or it.write) for it in round.steps):
+                round.report.errors.append(ClientClosed("not sent: the client was closed"))
+            round.stopped = True
+            self._advance_at(round.symbol, 0.0)
+
+    # What a round asks for
+
+    def move(self, round: Round, step: Step) -> None:
+        """Place a level, or modify its quote into it."""
+        order = step.order
+        assert order is not None
+        if step.quote is None:
+            write = self._placing.write(order)
+            write.record.quoted = True
+            self._ladders[round.symbol].append(Quote(write.record, order))
+        else:
+            write = self._placing.write(
+                step.quote.change_to(order, self._rulebook.least_notional(round.symbol))
+            )
+        step.write = write
+        round.writes.append(write)
+        self._moves.append(write)
+
+    def pull(self, steps: list[Step]) -> None:
+        """Cancel quotes together. A stale quote must go however late it is, so `max_wait` does not apply."""
+        quotes = [step.quote for step in steps if step.quote is not None]
+        cancels = [self._cancelling.of(quote.record, DEFAULT_MAX_WAIT) for quote in quotes]
+        self._cancelling.start(cancels)
+        for step, quote, cancel in zip(steps, quotes, cancels, strict=True):
+            step.pull = quote.pull = self._session.tasks.spawn(self._finish_pull(quote, cancel))
+            step.pull.add_done_callback(lambda _: self._advance_at(cancels[0].symbol, 0.0))
+            quote.pulled_at = self._session.now()
+
+    async def _finish_pull(self, quote: Quote, cancel: Cancel) -> Result:
+        with self._session.operation():
+            result = await self._cancelling.finish(cancel)
+        quote.pulled |= isinstance(result, OrderInfo | NotOpen)
+        return result
+
+    # Rounds
+
+    def _begin(self, symbol: str, serial: int, orders: list[Order], deadline: float) -> Round:
+        self._supersede(symbol, serial)
+        quotes = self._ladders[symbol]
+        for quote in quotes:
+            quote.record.quoted = not quote.gone
+        quotes[:] = [it for it in quotes if it.record.quoted]
+        round = Round(symbol, quotes, orders, deadline)
+        if self._on_change not in self._store.observers:
+            self._store.observers.append(self._on_change)
+        self._rounds[symbol].append(round)
+        self._advance(symbol)
+        return round
+
+    def _supersede(self, symbol: str, serial: int) -> None:
+        self._latest[symbol] = serial
+        for round in self._rounds[symbol][-1:]:
+            round.report.superseded |= not round.stopped
+            self._stop(round, "a newer ladder replaced it")
+
+    def _stop(self, round: Round, cause: str) -> None:
+        round.stopped = True
+        for write in round.writes:
+            self._sender.withdraw(write, Withdrawn(f"not sent: {cause}"))
+        self._advance_at(round.symbol, 0.0)
+
+    def _abandon(self, round: Round) -> None:
+        """Its caller was cancelled, so what it has done and what it has under way go to the orphans."""
+
+        def adopt(_: object) -> None:
+            for result in round.report.cancelled:
+                self._sender.orphans.add(result)
+
+        self._sender.abandon(round.writes)
+        self._stop(round, "the calling task was cancelled")
+        round.finished.add_done_callback(adopt)
+
+    def _on_change(self, record: OrderRecord) -> None:
+        if record.quoted and self._rounds[record.symbol]:
+            self._advance_at(record.symbol, 0.0)
+
+    def _advance_at(self, symbol: str, when: float) -> None:
+        due, timer = self._timers.get(symbol, (math.inf, None))
+        if when < due:
+            if timer is not None:
+                timer.cancel()
+            loop = self._loop
+            timer = (
+                loop.call_at(when, self._advance, symbol) if when else loop.call_soon(self._advance, symbol)
+            )
+            self._timers[symbol] = when, timer
+
+    def _advance(self, symbol: str) -> None:
+        if symbol in self._timers:
+            self._timers.pop(symbol)[1].cancel()
+        now, wake_at = self._session.now(), math.inf
+        for round in list(self._rounds[symbol]):
+            wake_at = min(wake_at, round.advance(self, now))
+            moves, self._moves = self._moves, []
+            self._placing.send(moves, round.deadline)
+        rounds = self._rounds[symbol] = [it for it in self._rounds[symbol] if not it.finished.done()]
+        if rounds:
+            self._advance_at(symbol, wake_at)
+        elif not any(self._rounds.values()):
+            with contextlib.suppress(ValueError):
+                self._store.observers.remove(self._on_change)
+
+    # The stream
+
+    async def _listen(self) -> None:
+        """Only the user stream tells that a quote has filled. Concurrent first calls share one attempt."""
+        if self._listening is None or self._listening.done():
+            self._reconciler.follow_own()
+            self._listening = self._session.tasks.spawn(self._get_ready())
+        listening = self._listening
+        await asyncio.wait([listening])
+        if error := ClientClosed("the client was closed") if listening.cancelled() else listening.result():
+            raise copy.copy(error)
+
+    async def _get_ready(self) -> OrderError | None:
+        try:
+            await self._feed.ready()
+            if any(not quote.gone for quotes in self._ladders.values() for quote in quotes):
+                await self._reconciler.look()  # they are from before the client was last closed
+        except OrderError as error:
+            return error
+        self._ready = True
+        return None
+
+
+def _check(symbol: str, orders: list[Order]) -> None:
+    for order in orders:
+        if order.symbol != symbol:
+            raise InvalidOrder("orders", f"a ladder for {symbol} cannot hold an order for {order.symbol}")
+        if order.type != "LIMIT" or order.price is None or order.time_in_force in ("IOC", "FOK"):
+            raise InvalidOrder("orders", "a quote is a limit order that has a price and can rest")
+        if order.client_order_id is not None:
+            raise InvalidOrder(
+                "client_order_id", "requote names its own orders, as it moves them between levels"
+            )
