@@ -15,6 +15,7 @@ lint: .venv/.installed-dev
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy --strict binance_orders
 	.venv/bin/lint-imports --no-cache
+	.venv/bin/python .ci/released.py
 
 # Other Binance clients drive the simulator, and our requests are compared with the official SDK's.
 conformance: .venv-peers/.installed-peers
@@ -24,13 +25,13 @@ conformance: .venv-peers/.installed-peers
 minimum: .venv-minimum/.installed-minimum
 	.venv-minimum/bin/pytest -q -n 2
 
-# Every published figure. It takes about 40 minutes, and wants an idle machine.
+# Every published figure. It takes about 80 minutes, and wants an idle machine.
 bench: .venv-peers/.installed-peers
 	.venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.py --plot docs/performance.png
 	.venv-peers/bin/python benchmarks/governor_table.py
 	.venv-peers/bin/python benchmarks/shared_budget.py
 	.venv-peers/bin/python benchmarks/market_maker_soak.py
-	.venv-peers/bin/python tests/chaos.py 100000
+	cd tests && ../.venv-peers/bin/python -m model 1000000
 
 .venv/pyvenv.cfg .venv-peers/pyvenv.cfg .venv-minimum/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
