@@ -43,9 +43,14 @@ async def loop(request, caplog):
 
 
 @pytest.fixture
-async def sim(loop):
+def sim_options():
+    return {}
+
+
+@pytest.fixture
+async def sim(loop, sim_options):
     """A simulator one second into a minute."""
-    async with Simulator(seed=1) as simulator:
+    async with Simulator(seed=1, **sim_options) as simulator:
         simulator.step_clock(61 - simulator.time() % 60)
         yield simulator
 

@@ -34,7 +34,12 @@ def install(loop, start=1_000.0, grace=_GRACE, patience=60.0):
         now += timeout + 1e-7
         return []
 
-    loop._selector.select = select
+    def skip(seconds):
+        """Let time pass as it does while the loop is blocked."""
+        nonlocal now
+        now += seconds
+
+    loop._selector.select, loop.skip = select, skip
     loop.time = lambda: now
 
 

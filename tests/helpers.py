@@ -61,7 +61,7 @@ def takes(least, most):
     """Assert how long a block takes on the fake clock."""
     start = now()
     yield
-    assert least <= now() - start <= most
+    assert least <= now() - start <= most, f"it took {now() - start:.4f} s"
 
 
 async def end(tasks):

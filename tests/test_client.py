@@ -134,3 +134,15 @@ async def test_a_slow_routine_sample_does_not_move_the_clock(client, sim):
     assert client.exchange_time() == pytest.approx(sim.time(), abs=0.01)
     with takes(0, 0.001):
         await client.place(bid())
+
+
+async def test_closing_while_it_opens_stops_the_opening(sim):
+    sim.set_latency(0.2)
+    client = Client(Credentials(sim.api_key, sim.secret), base_url=sim.url)
+    opening = asyncio.create_task(client.open())
+    await asyncio.sleep(0.1)
+    await asyncio.gather(client.close(), client.close())
+    for call in (opening, client.place(bid())):
+        with pytest.raises(ClientClosed):
+            await call
+    await until(lambda: sim.connections == 0)

@@ -4,7 +4,7 @@ import contextlib
 import pytest
 from helpers import bid, end, fleeting, takes
 
-from binance_orders import ConfigurationError, NotOpen
+from binance_orders import ConfigurationError, NotOpen, SwitchLapsed
 from binance_orders.sim import Fault
 
 
@@ -72,3 +72,70 @@ async def test_a_failed_renewal_is_reported_before_it_fires(client, sim, fault):
 async def test_a_countdown_that_the_budget_cannot_renew_is_refused(client):
     with pytest.raises(ConfigurationError, match="longer countdown"):
         await client.dead_man_switch("BTCUSDT", countdown=0.5).__aenter__()
+
+
+async def test_with_a_heartbeat_orders_go_a_countdown_after_the_last_beat(client, sim):
+    failures = []
+    async with client.dead_man_switch(
+        "BTCUSDT", countdown=6, heartbeat=True, on_failure=failures.append
+    ) as switch:
+        await client.place(bid())
+        for pause in [0.1] * 100 + [5.5] * 3 + [0.7]:
+            await asyncio.sleep(pause)
+            switch.beat()
+        await asyncio.sleep(5.9)
+        assert (switch.healthy, len(sim.open_orders()), failures) == (True, 1, [])
+        await asyncio.sleep(0.2)
+        assert (switch.healthy, sim.open_orders(), [type(it) for it in failures]) == (
+            False,
+            [],
+            [SwitchLapsed],
+        )
+        await asyncio.sleep(30)
+        switch.beat()
+        await asyncio.sleep(0.1)
+        assert (switch.healthy, switch.lapses, [await switch.failed()]) == (True, 1, failures)
+
+
+async def test_a_lapse_while_the_loop_was_blocked_is_reported(client, sim, loop):
+    failures = []
+    async with client.dead_man_switch("BTCUSDT", countdown=6, on_failure=failures.append) as switch:
+        loop.skip(7)
+        assert not switch.healthy
+        await asyncio.sleep(0.1)
+        assert ([type(it) for it in failures], switch.healthy) == ([SwitchLapsed], True)
+
+
+@pytest.mark.parametrize("same_client", [True, False])
+async def test_switches_on_one_symbol_do_not_disarm_each_other(connect, sim, same_client):
+    client = await connect()
+    other = client if same_client else await connect()
+    with contextlib.suppress(ZeroDivisionError):
+        async with client.dead_man_switch("BTCUSDT", countdown=6):
+            await client.place(bid())
+            async with other.dead_man_switch("BTCUSDT", countdown=60):
+                pass
+            raise ZeroDivisionError
+    await asyncio.sleep(6.1)
+    assert not sim.open_orders()
+
+
+@pytest.mark.parametrize("inner", ["stuck", "crashed"])
+async def test_a_healthy_switch_does_not_cover_for_another(client, sim, inner):
+    async with client.dead_man_switch("BTCUSDT", countdown=9) as outer:
+        await client.place(bid())
+        with contextlib.suppress(ZeroDivisionError):
+            async with client.dead_man_switch("BTCUSDT", countdown=6, heartbeat=True):
+                await asyncio.sleep(7 if inner == "stuck" else 1 / 0)
+        await asyncio.sleep(15)
+        assert (sim.open_orders(), outer.lapses > 0, outer.healthy) == ([], True, True)
+
+
+@pytest.mark.parametrize("fault", [Fault.LATE, Fault.UNKNOWN_LATE])
+async def test_a_renewal_that_arrives_after_a_clean_exit_does_not_leave_it_armed(client, sim, fault):
+    await client.place(bid())
+    async with client.dead_man_switch("BTCUSDT", countdown=3):
+        sim.inject(fault, path="countdownCancelAll", seconds=1.5)
+        await asyncio.sleep(1.1)
+    await asyncio.sleep(30)
+    assert sim.open_orders()

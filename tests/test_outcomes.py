@@ -1,7 +1,9 @@
 """What callers are told when something goes wrong, checked against the simulator's books."""
 
 import asyncio
+import json
 import pickle
+from pathlib import Path
 
 import pytest
 from helpers import bid, buy, end, stop, takes, until, writes
@@ -245,3 +247,61 @@ async def test_orphans_outlive_the_client(client, sim):
     await client.close()
     [orphan] = await client.orphans()
     assert (type(orphan), orphan.client_order_id) == (OutcomeUnknown, "x")
+
+
+async def test_a_cancelled_caller_does_not_cost_the_reply(client, sim):
+    sim.set_latency(1)
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(client.place(bid(60100, time_in_force="GTX")), 0.7)
+    assert [type(it) for it in await client.orphans()] == [bo.PostOnlyRejected]
+
+
+@pytest.mark.parametrize("name", [None, "mine"])
+async def test_the_stream_settles_a_write_whose_reply_hangs(client, sim, name):
+    await client.place(buy())
+    async with client.user_stream():
+        sim.inject(Fault.HANG_AFTER, times=3)
+        with takes(1.5, 1.6):
+            ids = {"client_order_id": (await client.place(bid(client_order_id=name))).client_order_id}
+            assert (await client.modify("BTCUSDT", "BUY", quantity=1, price=59100, **ids)).price == 59100
+            assert (await client.cancel("BTCUSDT", **ids)).status == "CANCELED"
+
+
+@pytest.mark.parametrize("behind", ["delay_streams", "delay_reads"])
+async def test_old_word_does_not_prove_a_modification_back_to_an_old_price(connect, sim, behind):
+    client = await connect(resolve_timeout=1)
+    async with client.user_stream():
+        getattr(sim, behind)(0.5)
+        ids = {"order_id": (await client.place(bid(59000))).order_id, "quantity": "0.01"}
+        await client.modify("BTCUSDT", "BUY", price=59900, **ids)
+        sim.inject(Fault.UNKNOWN_BEFORE)
+        with pytest.raises(OutcomeUnknown):
+            await client.modify("BTCUSDT", "BUY", price=59000, **ids)
+
+
+async def test_a_lagging_read_does_not_reopen_an_order(client, sim):
+    ack = await client.place(bid())
+    sim.delay_reads(5)
+    await client.cancel("BTCUSDT", order_id=ack.order_id)
+    found = await client.get_order("BTCUSDT", order_id=ack.order_id)
+    assert (found.status, await client.open_orders("BTCUSDT")) == ("CANCELED", [])
+
+
+async def test_an_unknown_outcome_holds_only_plain_data(connect, sim):
+    sim.inject(Fault.UNKNOWN_BEFORE)
+    [unknown] = await (await connect(resolve_timeout=0)).place_many([stop(client_order_id="x")])
+    assert json.loads(json.dumps(vars(unknown))) == vars(unknown)
+
+
+async def test_unknown_outcomes_pickled_by_the_first_release_are_resolved(connect, sim):
+    stored = (Path(__file__).parent / "stored" / "outcome-unknown-v1.pickle").read_bytes()
+    placement, modification, cancel = pickle.loads(stored)
+    sim.step_clock(1797639620.3 - sim.time())  # just after they left
+    client, other = await connect(), await connect()
+    with pytest.raises(OutcomeUnknown, match="may be live") as caught:
+        await client.resolve(placement, timeout=0.5)
+    ack = await other.place(bid(client_order_id="slot"))
+    assert (await client.resolve(pickle.loads(pickle.dumps(caught.value)))).order_id == ack.order_id
+    await other.modify("BTCUSDT", "BUY", quantity="0.01", price=59100, order_id=ack.order_id)
+    assert (await client.resolve(modification)).price == 59100
+    assert ((await client.resolve(cancel)).status, sim.open_orders()) == ("CANCELED", [])

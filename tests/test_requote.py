@@ -191,3 +191,79 @@ async def test_the_example_market_maker(client, sim, killed):
     await end(tasks)
     assert (sim.open_orders(), sim.stats.throttled) == ([], 0)
     assert abs(sim.position("BTCUSDT")) <= Decimal("0.03")
+
+
+@pytest.mark.parametrize("fault", [Fault.UNKNOWN_BEFORE, Fault.HANG_BEFORE, Fault.UNKNOWN_LATE])
+@pytest.mark.parametrize("wanted", [(), (58000,)])
+async def test_a_quote_whose_move_is_in_doubt_is_pulled_or_replaced_without_waiting(
+    client, sim, fault, wanted
+):
+    await client.requote("BTCUSDT", ladder(59900))
+    sim.inject(fault, seconds=3)
+    moving = asyncio.create_task(client.requote("BTCUSDT", ladder(59000)))
+    await asyncio.sleep(0.1)
+    with takes(0, 1 if wanted else 0.01):
+        await client.requote("BTCUSDT", ladder(*wanted))
+    assert (await moving).modified == []
+    await asyncio.sleep(10)
+    assert resting(sim) == list(wanted)
+
+
+async def test_a_late_event_does_not_confirm_a_move_that_never_ran(client, sim):
+    await client.requote("BTCUSDT", [])
+    sim.delay_streams(0.08)
+    for price in (59000, 59900):
+        await client.requote("BTCUSDT", ladder(price))
+    sim.inject(Fault.UNKNOWN_BEFORE)
+    assert (counts(await client.requote("BTCUSDT", ladder(59000))), resting(sim)) == ([0, 0, 1, 1], [59000])
+
+
+async def test_a_quote_that_may_still_arrive_is_not_doubled(connect, sim):
+    client = await connect(resolve_timeout=0)
+    sim.inject(Fault.UNKNOWN_LATE, seconds=3)
+    assert [type(it) for it in (await client.requote("BTCUSDT", ladder(59900))).errors] == [bo.OutcomeUnknown]
+    await client.requote("BTCUSDT", ladder(59900))
+    await asyncio.sleep(10)
+    assert [it.status for it in sim.orders()] == ["CANCELED", "NEW"]
+
+
+async def test_quotes_are_remembered_when_the_client_is_opened_again(client, sim):
+    await client.requote("BTCUSDT", ladder(59900, 59800))
+    await client.close()
+    sim.set_price("BTCUSDT", 59900)
+    sim.set_price("BTCUSDT", 60000)
+    await client.open()
+    assert counts(await client.requote("BTCUSDT", ladder(59900, 59800))) == [1, 0, 1, 0]
+    await client.close()
+    await client.open()
+    assert (counts(await client.requote("BTCUSDT", [])), resting(sim)) == ([0, 0, 0, 2], [])
+
+
+@pytest.mark.parametrize("by", ["the caller", "the exchange"])
+async def test_a_quote_changed_from_outside_is_seen_as_it_is(client, sim, by):
+    [quote] = (await client.requote("BTCUSDT", ladder(59000, quantity=1))).placed
+    if by == "the caller":
+        await client.modify("BTCUSDT", "BUY", quantity="0.4", price=59000, order_id=quote.order_id)
+    else:
+        sim.amend_order(quote.order_id, quantity="0.4")
+    await asyncio.sleep(0.01)
+    [kept] = (await client.requote("BTCUSDT", ladder(59000, quantity="0.4"))).kept
+    assert kept.orig_qty == Decimal("0.4")
+    assert counts(await client.requote("BTCUSDT", ladder(59000, quantity=1))) == [0, 1, 0, 0]
+
+
+async def test_an_exit_below_the_least_notional_is_moved(client, sim):
+    await client.place(buy("0.01", "ETHUSDT"))
+    for price in (3100, 3090):
+        order = Order.limit("ETHUSDT", "SELL", quantity="0.005", price=price, reduce_only=True)
+        report = await client.requote("ETHUSDT", [order])
+    assert (counts(report), resting(sim)) == ([0, 1, 0, 0], [-3090])
+
+
+async def test_what_a_cancelled_call_had_sent_reaches_the_orphans(client, sim):
+    await client.requote("BTCUSDT", ladder(-60500))
+    sim.set_latency(0.2)
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(client.requote("BTCUSDT", ladder(60100)), 0.05)
+    await asyncio.sleep(1)
+    assert sorted(it.status for it in await client.orphans()) == ["CANCELED", "NEW"]

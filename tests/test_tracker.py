@@ -2,7 +2,7 @@ import asyncio
 from decimal import Decimal
 
 import pytest
-from helpers import assert_tracker_matches, bid, buy, fleeting, stop, until
+from helpers import assert_tracker_matches, bid, buy, fleeting, sell, stop, takes, until
 
 import binance_orders as bo
 from binance_orders import Order
@@ -72,3 +72,140 @@ async def test_its_memory_is_bounded(client):
         await client.place_many([buy()] * 60)
         await until(lambda: tracker.position("BTCUSDT") == Decimal("0.6"))
         assert len(tracker.fills()) == 10
+
+
+async def test_a_position_is_the_net_of_both_sides_and_has_no_stale_profit(client, sim):
+    await client.set_position_mode("hedge")
+    await client.place_many([buy(3, position_side="LONG"), sell(1, position_side="SHORT")])
+    async with client.tracker("BTCUSDT") as tracker:
+        assert [tracker.position("BTCUSDT", it) for it in ("BOTH", "LONG", "SHORT")] == [2, 3, -1]
+        assert {(it.unrealized_profit, it.mark_price) for it in tracker.positions()} == {(None, None)}
+
+
+async def test_a_symbol_that_is_not_followed_raises(client):
+    ack = await client.place(buy(1, "ETHUSDT"))
+    async with client.tracker("BTCUSDT") as tracker, client.tracker() as everything:
+        for read in (tracker.position, tracker.open_orders, tracker.fills, lambda _: tracker.order(ack)):
+            with pytest.raises(bo.ConfigurationError, match="does not follow ETHUSDT"):
+                read("ETHUSDT")
+        with pytest.raises(bo.ConfigurationError, match="does not list"):
+            everything.position("ETHUSD")
+    with pytest.raises(bo.Rejected, match="-1121"):
+        await client.tracker(["BTCUSDT", "ETHUSD"]).__aenter__()
+
+
+@pytest.mark.parametrize("style", ["algo", "legacy"])
+@pytest.mark.parametrize("gap", [False, True])
+async def test_a_stops_ending_tells_whether_it_filled_and_at_what_price(connect, sim, style, gap):
+    sim._exchange.legacy_conditionals = style == "legacy"
+    client = await connect(conditional_orders=style)
+    missed = Order.stop("BTCUSDT", "SELL", quantity=1, trigger_price=58000, price=57990, time_in_force="IOC")
+    async with client.tracker("BTCUSDT") as tracker:
+        ending = asyncio.gather(*map(tracker.wait_done, await client.place_many([stop(), missed])))
+        await asyncio.sleep(15)
+        sim.cut_sockets(api=False, streams=gap)
+        sim.set_price("BTCUSDT", 57000)
+        filled, expired = await ending
+    assert (filled.executed_qty, filled.avg_price, expired.executed_qty) == (
+        Decimal("0.01"),
+        Decimal("56999.9"),
+        0,
+    )
+
+
+@pytest.mark.parametrize("new_ones", [False, True])
+@pytest.mark.parametrize("mute_first", [False, True])
+async def test_a_stream_that_answers_pings_and_carries_nothing_is_noticed(client, sim, new_ones, mute_first):
+    async with client.tracker("BTCUSDT") as tracker:
+        await asyncio.sleep(15)
+        if mute_first:
+            sim.mute_streams(new_ones=new_ones)
+        await client.place(bid(59900))
+        await asyncio.sleep(0.1)
+        sim.mute_streams(new_ones=new_ones)
+        sim.set_price("BTCUSDT", 59900)
+        await until(lambda: not tracker.synced, 5.1)
+        await tracker.wait_synced()
+        assert_tracker_matches(tracker, sim)
+
+
+async def test_no_fill_is_lost_when_a_late_stream_drops(client, sim):
+    async with client.tracker("BTCUSDT") as tracker:
+        await asyncio.sleep(15)
+        sim.delay_streams(30)
+        for _ in range(22):
+            await client.place(buy())
+            await asyncio.sleep(0.5)
+        sim.delay_streams(0)
+        sim.cut_sockets()
+        await asyncio.sleep(0.1)
+        await tracker.wait_synced()
+        assert_tracker_matches(tracker, sim)
+
+
+async def test_a_stream_that_runs_late_with_other_programs_events_is_not_synced(connect, sim):
+    client, other = await connect(), await connect()
+    async with client.tracker("BTCUSDT") as tracker:
+        await asyncio.sleep(15)
+        sim.delay_streams(4)
+        await other.place(buy())
+        await asyncio.sleep(4.1)
+        assert not tracker.synced
+        with takes(3, 5):
+            await tracker.wait_synced()
+
+
+async def test_an_order_that_the_first_list_still_shows_ends_in_the_tracker(connect, sim):
+    client, ack = await connect(), await (await connect()).place(bid(59900))
+    sim.delay_reads(3)
+    sim.set_price("BTCUSDT", 59900)
+    await asyncio.sleep(1)
+    async with client.tracker("BTCUSDT") as tracker:
+        with takes(2, 3.1):
+            assert (await tracker.wait_done(ack)).status == "FILLED"
+        await asyncio.sleep(10)
+        assert (tracker.open_orders(), tracker.position("BTCUSDT")) == ([], Decimal("0.01"))
+
+
+async def test_orders_from_long_before_cost_a_new_tracker_no_lookups(client, sim):
+    await client.place_many([buy()] * 50)
+    await asyncio.sleep(30)
+    async with client.tracker("BTCUSDT") as tracker:
+        assert (tracker.synced, tracker.open_orders(), sim.requests("GET", "/v1/order")) == (True, [], [])
+
+
+@pytest.mark.parametrize("sim_options", [{"history": 1}])
+async def test_an_order_that_the_exchange_no_longer_shows_is_closed(connect, sim):
+    client, other = await connect(), await connect()
+    old = await client.place(bid())
+    async with client.tracker("BTCUSDT") as tracker:
+        sim.cut_sockets(api=False, silently=True)
+        await other.place(bid())
+        await other.cancel_all("BTCUSDT")
+        sim.cut_sockets(api=False)
+        await asyncio.sleep(5)
+        assert not tracker.synced
+        assert (await tracker.wait_done(old)).status == "CLOSED"
+        assert (tracker.synced, tracker.open_orders()) == (True, [])
+
+
+async def test_an_expired_symbol_does_not_keep_the_others_from_syncing(client, sim):
+    async with client.tracker(["BTCUSDT", "ETHUSDT"]) as tracker:
+        await client.place_many([bid(59900), bid(2900, 1, "ETHUSDT")])
+        sim.cut_sockets(api=False)
+        sim.delist("ETHUSDT")
+        sim.set_price("BTCUSDT", 59900)
+        await asyncio.sleep(2)
+        assert tracker.synced
+        assert_tracker_matches(tracker, sim)
+
+
+async def test_a_mute_stream_is_noticed_by_another_programs_trade(connect, sim):
+    client, other = await connect(), await connect()
+    async with client.tracker("BTCUSDT") as tracker:
+        await asyncio.sleep(15)
+        sim.mute_streams()
+        await other.place(buy())
+        await until(lambda: not tracker.synced, 15)
+        await tracker.wait_synced()
+        assert_tracker_matches(tracker, sim)

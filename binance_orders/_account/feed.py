@@ -60,7 +60,7 @@ class Feed:
         self._closed = False
         self._connected_ms = self._complete_until_ms = 0
         self._awaited: dict[OrderRecord, int] = {}  # the time of the earliest change that has had no echo
-        self._echoes: Timeouts[OrderRecord] = Timeouts(_ECHO_WITHIN, self._on_no_echo)
+        self._echoes: Timeouts[OrderRecord | None] = Timeouts(_ECHO_WITHIN, self._on_no_echo)
 
     @property
     def connected(self) -> bool:
@@ -99,6 +99,11 @@ class Feed:
             task, self._task = self._task, None
             self._use(None)
             await stop(task)
+
+    def expect_an_event(self) -> None:
+        """A read has shown a change that is no known order's. Some event must follow."""
+        if self.connected:
+            self._echoes.start(None, self._session.now())
 
     def close(self) -> None:
         """Tell the listeners that no more will come."""
@@ -173,6 +178,7 @@ class Feed:
                 self._channel.end("the listen key expired")
             return
         self.heard_at, self.suspect = self._session.now(), False
+        self._echoes.stop(None)
         if isinstance(event, OrderUpdate | AlgoUpdate | TradeLite):
             self._record(event)
         self._publish(event)
@@ -214,22 +220,17 @@ class Feed:
             self._awaited.setdefault(record, time)
             self._echoes.start(record, session.now())
 
-    def _on_no_echo(self, record: OrderRecord) -> None:
-        self._complete_until_ms = min(
-            self._complete_until_ms, self._awaited.pop(record) or self._complete_until_ms
-        )
+    def _on_no_echo(self, record: OrderRecord | None) -> None:
         self.suspect = True
         if self._channel is not None:
-            self._channel.end(f"it did not report a change to an order within {_ECHO_WITHIN:g} s")
+            self._channel.end(f"it did not report a change within {_ECHO_WITHIN:g} s")
 
     def _use(self, channel: Channel | None) -> None:
         self._channel, store = channel, self._store
         store.streaming = self._task is not None and not self._closed
         store.on_unstreamed = None if channel is None else self._await_echo
-        for record in self._echoes.clear():
-            self._complete_until_ms = min(
-                self._complete_until_ms, self._awaited[record] or self._complete_until_ms
-            )
+        self._complete_until_ms = min([self._complete_until_ms, *filter(None, self._awaited.values())])
+        self._echoes.clear()
         self._awaited.clear()
         if channel is not None:
             self.connected_serial, self._connected_ms = store.serial, self._session.clock.ms()

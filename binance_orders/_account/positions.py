@@ -74,6 +74,13 @@ class Positions:
                 current = False
         return current
 
+    def differ_from(self, rows: list[Position]) -> bool:
+        """Whether a read shows other sizes than those held."""
+        sizes = [
+            {(it.symbol, it.position_side): it.position_amt for it in each} for each in (rows, self.open())
+        ]
+        return sizes[0] != sizes[1]
+
     def size(self, symbol: str, side: str) -> Decimal:
         """The size of one side."""
         held = self._held.get((symbol, side))

@@ -77,7 +77,7 @@ class Reconciler:
         self._missing: set[OrderRecord] = set()  # neither listed nor found, and so perhaps open
         self._last_fill_ms: dict[str, int] = {}  # also the symbols that have been seen
         self._audits = itertools.count()
-        self._audited_at = 0.0
+        self._audited_at = self._positions_at = 0.0
 
     async def follow(self, scope: Scope) -> None:
         """Start to follow a tracker's symbols, and return once they are loaded."""
@@ -155,7 +155,10 @@ class Reconciler:
                     with self._unless_refused(symbol):
                         await self._read_orders(symbol, since)
                         await self._read_trades(symbol, since)
-            current = self.positions.read(positions, self._last_fill_ms)
+            current, self._positions_at = (
+                self.positions.read(positions, self._last_fill_ms),
+                self._session.now(),
+            )
         self._check_unlisted(asked)
         await self._resolve_doubts()
         return current
@@ -210,7 +213,10 @@ class Reconciler:
             self.changed.set()
 
     def _look_in(self, *delays: float) -> None:
-        self._looks += [self._session.now() + it for it in delays]
+        times = [self._session.now() + it for it in delays]
+        self._looks = [
+            it for it in self._looks if not any(0 <= new - it < _USUAL_LAG / 2 for new in times)
+        ] + times
         self._wake.set()
 
     async def _look_as_due(self) -> None:
@@ -230,13 +236,22 @@ class Reconciler:
     async def _audit(self) -> None:
         """Check one book of one symbol. A change that the stream has not told of then fails to be echoed."""
         store, asked, self._audited_at = self._store, self._store.serial, self._session.now()
-        if books := sorted({(it.symbol, it.algo) for it in store.all_resting() if self._follows(it)}):
+        recently = self._audited_at - _LONGEST_INVISIBLE
+        unknown = [it.record for it in store.writes if it.lost and it.arrives_by > recently]
+        if books := sorted(
+            {(it.symbol, it.algo) for it in [*store.all_resting(), *unknown] if self._follows(it)}
+        ):
             symbol, algo = books[next(self._audits) % len(books)]
             with self._unless_refused(symbol):
                 await self._queries.open(symbol, algo, _AUDIT_AFTER)
                 for record in list(store.resting[symbol]):
                     if record.algo == algo and record.heard_serial <= asked and self._follows(record):
                         self._doubt(record, 0.0)
+        if self._scopes and self._audited_at >= max(self._feed.heard_at, self._positions_at) + _LONGEST_LAG:
+            rows = await self._account.positions(None, _AUDIT_AFTER)  # for what other programs do
+            self._positions_at = self._session.now()
+            if self.positions.differ_from(rows):
+                self._feed.expect_an_event()
 
     # Word from the stream and the store
 
@@ -277,11 +292,11 @@ class Reconciler:
 
     def _follows(self, record: OrderRecord) -> bool:
         tracked = any(scope is None or record.symbol in scope for scope in self._scopes)
-        return (tracked or self._is_own(record)) and record.order_id is not None
+        return tracked or self._is_own(record)
 
     def _lacks_word(self, record: OrderRecord) -> bool:
         """Whether it is known to have changed in a way that its record does not show."""
-        if record.exhausted:
+        if record.exhausted or record.order_id is None:
             return False
         last = record.child or record
         if last.ended or record.ended:

@@ -88,6 +88,7 @@ class DeadManSwitch:
         permits.set_aside(self._weight, self._interval)
         self._entered, self._error = True, None
         self.beat()
+        began = self._session.now()
         for countdown in self._countdowns:
             countdown.join(self._fire_at, self._on_lapse)
         try:
@@ -95,7 +96,7 @@ class DeadManSwitch:
         except BaseException:
             self._leave(clean=True)
             raise
-        self._task = self._session.tasks.spawn(self._keep_renewing())
+        self._task = self._session.tasks.spawn(self._keep_renewing(began))
         return self
 
     async def __aexit__(
@@ -118,8 +119,8 @@ class DeadManSwitch:
         """When this switch would have the orders cancelled, if nothing more were heard of it."""
         return (self._beat_at if self._heartbeat else self._session.now()) + self._length
 
-    async def _keep_renewing(self) -> None:
-        session, due = self._session, self._session.now()
+    async def _keep_renewing(self, due: float) -> None:
+        session = self._session
         while True:
             due = max(due + self._interval, session.now())
             await asyncio.sleep(due - session.now())

@@ -8,7 +8,6 @@ from typing import Protocol
 
 import msgspec
 
-from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.record import Result, Write
@@ -121,7 +120,7 @@ class Round:
             if write.action == "place":
                 self.report.placed.append(result)
                 step.done = True
-            elif isinstance(write.terms, Modification) and result.price == write.terms.price:
+            elif write.terms and (result.price, result.orig_qty) == (write.terms.price, write.terms.quantity):
                 self.report.modified.append(result)
                 step.done = True
             return  # otherwise it ended first, and is placed anew

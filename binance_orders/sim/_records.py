@@ -44,8 +44,8 @@ class SimOrder:
     _child: SimOrder | None = field(default=None, repr=False)
     _parent: SimOrder | None = field(default=None, repr=False)
     _extreme: Decimal | None = field(default=None, repr=False)  # a trailing stop's best price so far
-    _expiry_reason: int = field(default=0, repr=False)
     _hidden_until: int = field(default=0, repr=False)
+    _expiry_reason: int = field(default=0, repr=False)
 
     @property
     def is_open(self) -> bool:

@@ -1,0 +1,1 @@
+"""A model-based test: everything that the client says is compared with the simulator's books."""

@@ -1,0 +1,25 @@
+import pytest
+from model import machine, mutants
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_nothing_false_is_said(seed):
+    tally = machine.run(seed, examples=16)
+    assert tally["operations"] > 1000
+    assert all(tally[it] for it in ("states", "OutcomeUnknown", "Rejected", "NotSent", "sweeps"))
+
+
+def test_the_model_catches_a_fault_that_is_put_back():
+    with (
+        mutants.put_back("word is ordered by arrival"),
+        pytest.raises(Exception, match="went back|never so|assert"),
+    ):
+        machine.run(1, examples=200)
+
+
+@pytest.mark.parametrize("fault", mutants.MUTANTS)
+def test_each_fault_can_still_be_put_back(fault):
+    owner, function, *_ = mutants.MUTANTS[fault]
+    sound = getattr(owner, function)
+    with mutants.put_back(fault):
+        assert getattr(owner, function) is not sound
