@@ -11,7 +11,7 @@ from typing import Literal, Self
 
 from binance_orders._account.stream import UserStream
 from binance_orders._account.tracker import Tracker
-from binance_orders._governor.governor import Governor
+from binance_orders._governor.governor import Governor, default_governor
 from binance_orders._model import values
 from binance_orders._model.hooks import Hooks, check_callback
 from binance_orders._model.limits import Budget
@@ -37,7 +37,8 @@ class Client:
     """Trades one futures market for one account. Use it with `async with`. Durations are seconds.
 
     Give exactly one of `environment` and `base_url`. `account` names whose order limits these are, for
-    keys that share an account; the default is the key itself. `timeout` bounds each request, and
+    keys that share an account; the default is the key itself. Without a `governor`, the clients of one
+    exchange on one event loop share one. `timeout` bounds each request, and
     `resolve_timeout` the search for an order whose reply was lost. `proxy` is an HTTP proxy for every
     connection. `conditional_orders="legacy"` sends stops to `order` and `batchOrders`, as Binance took
     them before the algo book. `auto_batch=False` keeps the SDK from forming batches itself.
@@ -65,12 +66,14 @@ class Client:
         hooks: Hooks | None = None,
     ) -> None:
         name = option("market", market, "usdm", "coinm")
+        where = settings.addresses(name, environment, base_url)
         self._settings = Settings(
             credentials=credentials,
             market=name,
-            addresses=settings.addresses(name, environment, base_url),
+            addresses=where,
             websocket=option("transport", transport, "rest", "websocket") == "websocket",
-            governor=Governor() if governor is None else governor,
+            governor=governor,
+            exchange=str(environment).strip().lower() if base_url is None else where.rest,
             account=getattr(credentials, "_api_key", "") if account is None else account,
             timeout=values.seconds("timeout", timeout, least=0.001),
             resolve_timeout=values.seconds("resolve_timeout", resolve_timeout),
@@ -82,6 +85,7 @@ class Client:
         )
         self._parts: Parts | None = None
         self._latest: Parts | None = None  # also while it opens, and after `close`
+        self._governor: Governor | None = None
         self._store = OrderStore()
         self._orphans = Orphans(self._store, self._settings.hooks)
         self._ladders: Ladders = defaultdict(list)
@@ -103,7 +107,10 @@ class Client:
         """Set the clock, load rules and limits, and warm the connections."""
         if self._latest is not None and not self._latest.closed.is_set():
             raise ConfigurationError("the client is already open, or has not finished closing")
-        parts = self._latest = Parts(self._settings, self._store, self._orphans, self._ladders)
+        self._governor = self._settings.governor or default_governor(self._settings.exchange, self._governor)
+        parts = self._latest = Parts(
+            self._settings, self._governor, self._store, self._orphans, self._ladders
+        )
         await parts.open()
         self._parts = parts
 
@@ -315,15 +322,35 @@ class Client:
         return Tracker(parts.session, parts.store, parts.reconciler, parts.rulebook, names, size)
 
     async def requote(
-        self, symbol: str, orders: Iterable[Order], *, max_wait: float = DEFAULT_MAX_WAIT
+        self,
+        symbol: str,
+        orders: Iterable[Order],
+        *,
+        tolerance: Number = 0,
+        max_wait: float = DEFAULT_MAX_WAIT,
     ) -> Requote:
         """Bring the quotes that earlier calls placed to this ladder of limit orders, with the fewest tokens.
 
-        A newer call replaces what an older one still has waiting. A quote that cannot be moved within
-        `max_wait` is cancelled. An empty ladder pulls them all. No other order is touched.
+        A quote within `tolerance` of a level's price is kept. Under a scarce budget, the quotes that are most
+        wrong go first, with the latest prices. One that has been wrong for `max_wait` is cancelled. An empty
+        ladder pulls them all. No other order is touched.
         """
-        ladder = listed("orders", orders, Order)
-        return await self._here.quoting.requote(values.symbol(symbol), ladder, values.max_wait(max_wait))
+        ladder, distance = listed("orders", orders, Order), values.not_negative("tolerance", tolerance)
+        return await self._here.quoting.requote(
+            values.symbol(symbol), ladder, distance, values.max_wait(max_wait)
+        )
+
+    def submit_quotes(
+        self,
+        symbol: str,
+        orders: Iterable[Order],
+        *,
+        tolerance: Number = 0,
+        max_wait: float = DEFAULT_MAX_WAIT,
+    ) -> None:
+        """`requote` without awaiting, so also from a callback. Failures are logged, and reach `orphans`."""
+        ladder, distance = listed("orders", orders, Order), values.not_negative("tolerance", tolerance)
+        self._here.quoting.submit(values.symbol(symbol), ladder, distance, values.max_wait(max_wait))
 
     # Outcomes
 

@@ -8,6 +8,7 @@ from binance_orders._account.calls import Account
 from binance_orders._account.feed import Feed
 from binance_orders._account.history import History
 from binance_orders._account.reconciler import Reconciler
+from binance_orders._governor.governor import Governor
 from binance_orders._orders.cancelling import Cancelling
 from binance_orders._orders.orphans import Orphans
 from binance_orders._orders.placing import Placing
@@ -29,10 +30,12 @@ from binance_orders.errors import ClientClosed
 class Parts:
     """The parts of one client, from `open` to `close`. The last three arguments outlive them."""
 
-    def __init__(self, settings: Settings, store: OrderStore, orphans: Orphans, ladders: Ladders) -> None:
+    def __init__(
+        self, settings: Settings, governor: Governor, store: OrderStore, orphans: Orphans, ladders: Ladders
+    ) -> None:
         self.loop = asyncio.get_running_loop()
         self.store = store
-        self.session = session = Session(settings)
+        self.session = session = Session(settings, governor)
         self.rulebook = rulebook = Rulebook(session)
         self.resolver = Resolver(session, store)
         self.sender = sender = Sender(session, store, orphans, self.resolver, rulebook)

@@ -233,7 +233,7 @@ async def test_a_waiting_queue_is_not_polled(client, loop, monkeypatch):
     await spend_the_window(client)
     tasks = saturate(client, tasks=1000)
     await asyncio.sleep(0.1)
-    queue, pumps = client._settings.governor._queue, []
+    queue, pumps = client._governor._queue, []
     monkeypatch.setattr(
         queue, "_serve", lambda *arguments, serve=queue._serve: pumps.append(1) or serve(*arguments)
     )
@@ -250,8 +250,8 @@ async def test_limits_come_from_the_exchange_and_can_be_overridden(sim, connect,
         budget = client.budget()
         return budget.orders_10s.limit, budget.orders_1m.limit, budget.weight_1m.limit
 
-    assert limits(await connect()) == (1000, 3000, 6000)
     assert limits(await connect(market="coinm")) == (300, 3000, 6000)
+    assert limits(await connect()) == (1000, 3000, 6000)
     assert limits(await connect(governor=make_governor(limits=Limits(orders_1m=50)))) == (1000, 50, 6000)
 
 

@@ -43,7 +43,7 @@ def cut_off(client):
     async def fail(sync, timeout):
         raise StoreDown("cut off")
 
-    client._parts.session.permits._store.call = fail
+    client._parts.session.permits._member._store.call = fail
 
 
 @pytest.mark.parametrize("members", [4, 16])

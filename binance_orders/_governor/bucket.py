@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
+from msgspec.structs import replace
+
 from binance_orders._model.limits import Usage
 
 # Lanes, in order of priority. A lane cannot touch the reserve of those before it.
-VITAL, EXIT, ENTRY = range(3)
+VITAL, EXIT, QUOTE, ENTRY = LANES = range(4)
 
 RESERVE_DIVISOR = 60  # exits keep a sixtieth of each limit to themselves
 LOST_FLIGHT_TIME = 1.0  # how long after it was given up a request might still arrive
 PROBE_INTERVAL = 1.0
 PHASE_RESOLUTION = 0.2
 MAX_FOREIGN_SHARE = 0.6
+MAX_QUOTE_SHARE = 0.5  # of a limit, that entries leave for quotes
+FRESH_FOR, SLOWEST_READING = 0.1, 1.0
+_RECHECK = 0.2
 
 
 class Bucket:
@@ -30,23 +37,34 @@ class Bucket:
         self.began = self.turn_at = 0.0
         self.offset = self.guard = 0.0
         self.aligned = False
-        self.queued = [0, 0, 0]  # per lane, the cost of what waits
+        self.queued = [0] * len(LANES)  # per lane, the cost of what waits
         self.elsewhere = 0.0  # what other members of a shared budget have in flight or waiting
-        self._restriction = (1.0, 1.0)
+        self.quote_rate = self.quote_until = 0.0  # how fast quotes want to spend, and until when that holds
+        self.quote_rate_elsewhere = 0.0
+        self.rivals = 0  # members of a shared budget that may be spending where we cannot see it
+        self.heard_at = self.asked_at = -math.inf  # when a reading last came, and a request last left
+        self.restrictions: dict[object, tuple[float, float]] = {}  # by whom: the shares of entries and exits
         self.resize(limit, 1.0)
 
     def resize(self, limit: int, share: float) -> None:
         """Set the exchange's limit, and the fraction of it that we may spend."""
         self.limit, self._share = limit, share
-        entries, exits = (max(1, int(limit * min(share, most))) for most in self._restriction)
-        self.ceiling = (limit, limit, limit - _reserve(limit))
-        self.allowance = (exits, exits, entries - _reserve(entries))
+        shares = zip((share, share), *self.restrictions.values(), strict=True)
+        entries, exits = (max(1, int(limit * min(each))) for each in shares)
+        self.ceiling = (limit, limit, *[limit - _reserve(limit)] * 2)
+        self.allowance = (exits, exits, *[entries - _reserve(entries)] * 2)
 
-    def restrict(self, share: float, *, exits_too: bool) -> None:
+    def restrict(self, by: object, share: float, rivals: int, *, exits_too: bool) -> None:
         """Keep to a smaller fraction for now, which in this window is a fraction of what is left."""
-        self._restriction = (share, share if exits_too else 1.0)
-        if share < 1:
+        if not self.restrictions:
             self.own = int(self.count * share)
+        self.restrictions[by], self.rivals = (share, share if exits_too else 1.0), rivals
+        self.resize(self.limit, self._share)
+
+    def release(self, by: object) -> None:
+        """End a restriction."""
+        del self.restrictions[by]
+        self.rivals = self.rivals if self.restrictions else 0
         self.resize(self.limit, self._share)
 
     def follow(self, count: int, turn_at: float, elsewhere: float) -> None:
@@ -78,7 +96,7 @@ class Bucket:
         self.began = min(now, self.turn_at + (windows - 1) * self.length)
         self.turn_at += windows * self.length
         self.count = self.own = self.carry if windows == 1 else 0
-        self.carry = 0
+        self.carry, self.heard_at = 0, -math.inf
         return windows
 
     def free(self, lane: int) -> int:
@@ -88,12 +106,29 @@ class Bucket:
 
     def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
         """Whether a request may leave now."""
-        needed = worst + self.flying
-        return needed + self.count <= self.ceiling[lane] and needed + self.own <= self.allowance[lane]
+        room = self.free(lane)
+        if lane == ENTRY and now < self.quote_until:
+            room -= int(self.kept_for_quotes(now))
+        return worst + self.flying <= room and (not self.rivals or self._is_safe(now, worst, lane, may_probe))
 
-    def charge(self, now: float, worst: int) -> None:
+    def kept_for_quotes(self, now: float) -> float:
+        """What entries must leave, so that a flood of them does not stop the quotes until the window turns."""
+        rate = min(self.quote_rate, MAX_QUOTE_SHARE * self.allowance[QUOTE] / self.length)
+        return rate * (self.turn_at - now) if now < self.quote_until else 0.0
+
+    def _is_safe(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
+        """With rivals, only headers tell the count. So risk a small part of a fresh one's room, or one probe."""
+        if (
+            now - self.heard_at <= FRESH_FOR
+            and 2 * self.rivals * (worst + self.flying) <= self.ceiling[lane] - self.count
+        ):
+            return True
+        return may_probe and (not self.flying or now >= self.asked_at + PROBE_INTERVAL)
+
+    def charge(self, now: float, worst: int, lane: int) -> None:
         """A request leaves."""
         self.flying += worst
+        self.asked_at = now
 
     def refund(self, worst: int) -> None:
         """A request did not leave after all."""
@@ -109,14 +144,17 @@ class Bucket:
         self.own += documented
         if reading < 0 or left_at < self.began:  # a late reply's reading may be the last window's
             self.count += worst
-        elif reading > self.count:
-            self.count = reading
+        else:
+            self.count = max(self.count, reading)
+            if now - left_at <= SLOWEST_READING:
+                self.heard_at = now
         if self.own > self.count:
             self.count = self.own
 
     def retry_at(self, now: float) -> float:
         """When time alone could next change a refusal."""
-        return self.turn_at
+        changing = now < self.quote_until or (self.rivals and self.flying)
+        return min(self.turn_at, now + _RECHECK) if changing else self.turn_at
 
     def usage(self, now: float) -> Usage:
         """The bucket as callers see it."""
@@ -130,17 +168,60 @@ def _reserve(limit: int) -> int:
 
 
 class WeightBucket(Bucket):
-    """The weight limit, which also sets aside what dead-man switches need until the window turns."""
+    """The weight limit. It sets aside what dead-man switches need, and keeps for cancels what they would."""
 
     vital_rate = 0.0  # weight per second
     vital_burst = 0
+    vital_elsewhere = 0.0  # what other members' switches need in a whole window
+    pull_cost = 0  # of cancelling every order that rests
+    by_exits = 0  # spent in this window
 
-    def set_aside(self, now: float) -> float:
+    def set_aside(self, now: float) -> int:
         """The weight that only the vital lane may still spend in this window."""
-        return self.vital_burst + self.vital_rate * (self.turn_at - now) if self.vital_burst else 0.0
+        return int(self.vital_burst + self.vital_rate * (self.turn_at - now)) if self.vital_burst else 0
+
+    def kept_for_cancels(self) -> int:
+        """What entries must leave, beyond the reserve."""
+        return min(self.pull_cost, self.allowance[ENTRY] // 4)
+
+    def is_owed_to_exits(self, worst: int) -> bool:
+        """Whether an exit is within what is kept for it, which it gets even if the switches then go short."""
+        return self.by_exits + worst <= self.limit - self.ceiling[ENTRY] + self.kept_for_cancels()
+
+    def spare(self, now: float, lane: int) -> int:
+        """What `lane` may spend now."""
+        kept = (self.set_aside(now) if lane > VITAL else 0) + (self.kept_for_cancels() if lane > EXIT else 0)
+        return self.free(lane) - self.flying - kept
 
     def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
-        return worst + self.flying + (self.set_aside(now) if lane != VITAL else 0) <= self.free(lane)
+        if lane <= EXIT:
+            return worst <= self.spare(now, VITAL if self.is_owed_to_exits(worst) else lane)
+        return worst <= self.spare(now, lane) and (
+            not self.rivals or self._is_safe(now, worst, lane, may_probe)
+        )
+
+    def charge(self, now: float, worst: int, lane: int) -> None:
+        super().charge(now, worst, lane)
+        self.by_exits += worst if lane == EXIT else 0
+
+    def roll(self, now: float) -> int:
+        self.by_exits = 0
+        return super().roll(now)
+
+    def retry_at(self, now: float) -> float:
+        # What is set aside shrinks with the window, and what is kept for cancels as orders end.
+        return min(
+            super().retry_at(now), now + PROBE_INTERVAL if self.vital_burst or self.pull_cost else math.inf
+        )
+
+    def usage(self, now: float) -> Usage:
+        usage, owed = (
+            super().usage(now),
+            self.limit - self.ceiling[ENTRY] + self.kept_for_cancels() - self.by_exits,
+        )
+        remaining = max(0, self.spare(now, EXIT), min(owed, usage.remaining))
+        reserve = usage.reserve + self.kept_for_cancels()
+        return replace(usage, remaining=remaining, reserve=reserve, set_aside=usage.remaining - remaining)
 
 
 class LearningBucket(Bucket):
@@ -179,13 +260,12 @@ class LearningBucket(Bucket):
         return windows
 
     def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
-        needed = worst + self.flying
-        if needed + self.count > self.ceiling[lane] or needed + self.own > self.allowance[lane]:
+        if not Bucket.admits(self, now, worst, lane, may_probe):
             return False
         if self.confirmed and not self.foreign:
             return True
-        room = self.ceiling[lane] - self.count
-        expected = self.foreign if lane == ENTRY else 0.0
+        needed, room = worst + self.flying, self.ceiling[lane] - self.count
+        expected = self.foreign if lane > EXIT else 0.0
         if not self.fresh:  # until then only a probe goes, which risks a single 429
             unproven = 0 if self.confirmed else self.prior
             forecast = (expected + 1 / PROBE_INTERVAL) * (self.turn_at - self.read_at) if expected else 0.0
@@ -195,9 +275,9 @@ class LearningBucket(Bucket):
                 return False  # a guess at an early turn is not worth a 429
         return may_probe and now >= self.probe_at and needed + expected * (now - self.read_at) <= room
 
-    def charge(self, now: float, worst: int) -> None:
+    def charge(self, now: float, worst: int, lane: int) -> None:
         self.flying += worst
-        self.probe_at = now + PROBE_INTERVAL
+        self.asked_at, self.probe_at = now, now + PROBE_INTERVAL
 
     def refund(self, worst: int) -> None:
         self.flying -= worst
@@ -251,4 +331,4 @@ class LearningBucket(Bucket):
 
     def retry_at(self, now: float) -> float:
         probe_at = self.probe_at if self.foreign or not self.confirmed else 0.0
-        return min(when for when in (probe_at, self._sure_at(), self.turn_at) if when > now)
+        return min(when for when in (probe_at, self._sure_at(), super().retry_at(now)) if when > now)

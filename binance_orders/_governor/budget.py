@@ -3,22 +3,34 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import msgspec
 
-from binance_orders._governor.bucket import ENTRY, Bucket
+from binance_orders._governor.bucket import ENTRY, EXIT, QUOTE, Bucket, WeightBucket
+from binance_orders._governor.pace import Pace
+from binance_orders._model.limits import Limits
 from binance_orders._wire.endpoints import BATCH_SIZE, MINUTE, TEN, WEIGHT, Cost
 
 Readings = tuple[int, int, int]
 NO_READINGS: Readings = (-1, -1, -1)
+_SINGLES_MARGIN = 1.35  # beyond the requests that full batches take, for the orders that find no company
+
+
+class Receipt(msgspec.Struct, frozen=True, gc=False):
+    """A shared budget's record of a permit: the member's name, Redis's time, and until when it is remembered."""
+
+    member: str
+    time: float
+    until: float
 
 
 class Permit(msgspec.Struct, gc=False):
-    """Permission to send one request. `receipt` is the shared store's record of it."""
+    """Permission to send one request."""
 
     cost: Cost
     at: float
-    receipt: tuple[str, float] | None = None
+    receipt: Receipt | None = None
 
 
 class Pause:
@@ -37,15 +49,37 @@ class Pause:
 class AccountBudget:
     """The account's order buckets and pause, with the weight bucket and pause of its IP address."""
 
-    def __init__(self, key: str, ten: Bucket, minute: Bucket, weight: Bucket, silence: Pause) -> None:
+    def __init__(
+        self,
+        key: str,
+        buckets: tuple[Bucket, Bucket, WeightBucket],
+        silence: Pause,
+        overrides: Limits,
+        share: float,
+    ) -> None:
         self.key = key
-        self.buckets = (ten, minute, weight)
+        self.buckets = buckets
+        self.weight = buckets[2]
         self.silence = silence
         self.order_pause = Pause()
-        self.personal_limits = False  # whether the exchange has stated this account's own
+        self.pace = Pace(buckets[TEN], buckets[MINUTE])
+        self.stated = [0, 0, 0]  # the limits that the exchange has given for this very account and address
+        self._overrides = msgspec.structs.astuple(overrides)
+        self._share = share
+        self._orders = self._exit_weight = 0.0  # recently spent
+        self.adopt((0, 0, 0), stated=False)
+
+    def adopt(self, limits: Sequence[int | None], *, stated: bool) -> None:
+        """Take limits, unless they are overridden. The listing's standard ones never undo any that are `stated`."""
+        for index, (bucket, limit) in enumerate(zip(self.buckets, limits, strict=True)):
+            if stated and limit:
+                self.stated[index] = limit
+            bucket.resize(self._overrides[index] or self.stated[index] or limit or bucket.limit, self._share)
 
     def turn(self, now: float) -> None:
         """Roll the windows that are due. The other methods expect this to have been done."""
+        if now >= self.buckets[MINUTE].turn_at:
+            self._orders, self._exit_weight = self._orders / 4, self._exit_weight / 4
         for bucket in self.buckets:
             if now >= bucket.turn_at:
                 bucket.roll(now)
@@ -63,7 +97,7 @@ class AccountBudget:
             if worst and not bucket.admits(now, worst, lane, may_probe)
         ]
 
-    def take(self, now: float, cost: Cost, lane: int, packable: bool) -> Permit | None:
+    def take(self, now: float, cost: Cost, lane: int, packable: bool, rests: bool) -> Permit | None:
         """Charge a request if it has room and no reason to queue. It turns the windows itself."""
         ten, minute, weight = self.buckets
         of_ten, of_minute, of_weight = cost.worst
@@ -71,24 +105,32 @@ class AccountBudget:
             self.turn(now)
         if now < self.silence.until or (of_weight and not weight.admits(now, of_weight, lane, False)):
             return None
-        # When pressed, an order should first meet the others made in this turn of the event loop.
+        # When pressed, a request should first meet the others made in this turn of the event loop.
+        if packable and (
+            self.pressed() or self.short_of_singles(now) if of_ten else self.short_of_weight(now)
+        ):
+            return None
         if of_ten and (
             now < self.order_pause.until
-            or (packable and self.pressed())
+            or (rests and not self.could_cancel_another(now))
             or not ten.admits(now, of_ten, lane, ten.fresh)
             or not minute.admits(now, of_minute, lane, False)
         ):
             return None
-        return self.charge(now, cost)
+        return self.charge(now, cost, lane)
 
-    def charge(self, now: float, cost: Cost) -> Permit:
+    def charge(self, now: float, cost: Cost, lane: int) -> Permit:
         """Take a request's worst-case cost from every bucket."""
         ten, minute, weight = self.buckets
         of_ten, of_minute, of_weight = cost.worst
         if of_ten:
-            ten.charge(now, of_ten)
-        minute.flying += of_minute
-        weight.flying += of_weight
+            ten.charge(now, of_ten, lane)
+            minute.charge(now, of_minute, lane)
+            self._orders += of_ten
+        elif lane == EXIT:
+            self._exit_weight += of_weight
+        if of_weight:
+            weight.charge(now, of_weight, lane)
         return Permit(cost, now)
 
     def refund(self, permit: Permit) -> None:
@@ -109,8 +151,8 @@ class AccountBudget:
         if worst[WEIGHT] or readings[WEIGHT] > 0:
             weight.settle(now, left_at, documented[WEIGHT], worst[WEIGHT], readings[WEIGHT], status)
 
-    def earliest(self, now: float, cost: Cost, lane: int, *, queued: bool) -> float:
-        """A time before which the request cannot leave; from the back of the queue if `queued`."""
+    def earliest(self, now: float, cost: Cost, lane: int, ahead: Sequence[int] | None = None) -> float:
+        """A time before which the request cannot leave; with `ahead` of it in its lane, from the queue's back."""
         when = max(now, self.pause_for(cost).until)
         for index, bucket in enumerate(self.buckets):
             worst, per_window = cost.worst[index], bucket.allowance[lane]
@@ -118,7 +160,7 @@ class AccountBudget:
                 return math.inf
             needed = worst
             if index != MINUTE:  # there, batches may cost less than is held for them
-                needed += bucket.flying + (sum(bucket.queued[: lane + 1]) if queued else 0)
+                needed += bucket.flying + (0 if ahead is None else sum(bucket.queued[:lane]) + ahead[index])
             short = min(needed - bucket.free(lane), needed)
             if worst and short > 0:
                 when = max(when, bucket.turn_at + (short - 1) // per_window * bucket.length)
@@ -132,8 +174,29 @@ class AccountBudget:
         pace = ten.count + ten.flying + ten.queued[ENTRY] + ten.foreign * ten.length + ten.elsewhere
         return 12 * pace > budget or 2 * minute.own > budget or 2 * minute.count > minute.limit
 
-    def spares_weight(self) -> bool:
+    def short_of_singles(self, now: float) -> bool:
+        """Whether the minute has just enough left to fill the remaining windows with batches."""
+        ten, minute, _ = self.buckets
+        requests = _SINGLES_MARGIN * ten.allowance[ENTRY] / ten.length / BATCH_SIZE
+        return minute.free(ENTRY) < requests * (minute.turn_at - now)
+
+    def short_of_weight(self, now: float) -> bool:
+        """Whether weight is going faster than the minute passes, so that cancels are worth merging."""
+        weight = self.weight
+        return weight.spare(now, EXIT) < 0.8 * weight.allowance[EXIT] * (weight.turn_at - now) / weight.length
+
+    def could_cancel_another(self, now: float) -> bool:
+        """Whether the weight that is left would cancel one more order, with all that rest or are on their way."""
+        ten, _, weight = self.buckets
+        return weight.spare(now, EXIT) > weight.kept_for_cancels() + ten.flying
+
+    def spares_weight(self, now: float) -> bool:
         """Whether weight is plentiful enough, or the minute's orders scarce enough, to pay for a batch."""
         _, minute, weight = self.buckets
-        left = (weight.free(ENTRY) - weight.flying - BATCH_SIZE) / weight.allowance[ENTRY]
-        return left > 0.2 or left > minute.free(ENTRY) / minute.allowance[ENTRY]
+        singles = minute.free(QUOTE)
+        # Singles cost no weight, but at the recent rate their cancels will.
+        cancels = singles * min(1.0, self._exit_weight / max(self._orders, 100.0))
+        left = (weight.spare(now, ENTRY) - BATCH_SIZE - cancels) / weight.allowance[ENTRY]
+        return (
+            left > 0.2 or left > singles / minute.allowance[ENTRY] or (left > 0 and cancels > 0.2 * singles)
+        )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import msgspec
 
@@ -15,15 +15,18 @@ from binance_orders.errors import NotSent
 
 
 class QueuedRequest(msgspec.Struct, eq=False):
-    """A request that wants a permit. Five that name the same `batch` endpoint may be granted one together."""
+    """A request that wants a permit. Those with the same `batch` and `kind` may be granted one together."""
 
     endpoint: Endpoint
     lane: int
     deadline: float
     batch: Endpoint | None = None
     eager: bool = False  # form batches even without pressure
-    linger_until: float = 0.0  # under pressure, wait for company until then
-    seq: int = 0  # place in the queue; a retry keeps it
+    lingers_from: float = 0.0  # if set, under pressure it waits a moment for company
+    symbol: str | None = None  # a client's symbols take turns
+    kind: object = None
+    rests: bool = False  # it places an order that may have to be cancelled
+    seq: tuple[int, int] = (0, 0)  # its turn, then its arrival; a retry keeps them
     fifo: Fifo | None = None  # set while it waits there
     active: bool = False  # enqueued, and not yet granted, refused or removed
 
@@ -58,7 +61,7 @@ class Fifo:
         self.lane = first.lane
         self.cost: Cost = first.endpoint.cost
         self.size = 0
-        self._by_arrival: list[tuple[float, int, QueuedRequest]] = []
+        self._by_arrival: list[tuple[Any, int, QueuedRequest]] = []
         self._by_deadline: list[tuple[float, int, QueuedRequest]] = []
 
     def add(self, request: QueuedRequest) -> None:
@@ -77,7 +80,7 @@ class Fifo:
                 heap[:] = sorted({entry for entry in heap if entry[2].fifo is self})
 
     def head(self) -> QueuedRequest:
-        """The first to have come. The fifo must not be empty."""
+        """The one whose turn is first. The fifo must not be empty."""
         return self._top(self._by_arrival)
 
     def most_urgent(self) -> QueuedRequest:
@@ -88,7 +91,7 @@ class Fifo:
         """When the next request runs out of time."""
         return self.most_urgent().deadline if self.size else math.inf
 
-    def _top(self, heap: list[tuple[float, int, QueuedRequest]]) -> QueuedRequest:
+    def _top(self, heap: list[tuple[Any, int, QueuedRequest]]) -> QueuedRequest:
         while heap[0][2].fifo is not self:
             heapq.heappop(heap)
         return heap[0][2]

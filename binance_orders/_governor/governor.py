@@ -5,18 +5,21 @@ from __future__ import annotations
 import asyncio
 import hashlib
 import time
-
-import msgspec
+from typing import TYPE_CHECKING
 
 from binance_orders._governor.bucket import Bucket, LearningBucket, WeightBucket
 from binance_orders._governor.budget import AccountBudget, Pause
+from binance_orders._governor.member import Member, MirrorBucket, Sharing
 from binance_orders._governor.permits import Permits
 from binance_orders._governor.queue import Queue
-from binance_orders._governor.shared import MirrorBucket, SharedPermits, Sharing
+from binance_orders._governor.shared import SharedPermits
 from binance_orders._governor.store import Address
 from binance_orders._model import values
 from binance_orders._model.limits import Limits
 from binance_orders.errors import ConfigurationError
+
+if TYPE_CHECKING:
+    from redis.asyncio import Redis
 
 # Binance's standard limits. They hold until the exchange states its own, and COIN-M never states the first.
 _STANDARD = (300, 1200, 2400)
@@ -25,10 +28,10 @@ _STANDARD = (300, 1200, 2400)
 class Governor:
     """The rate budget of one IP address, and of each account that trades from it.
 
-    Pass one to every client in a process: they then share weight, and order counts per account.
+    Clients that are given the same one share weight, and order counts per account.
 
     `limits` overrides what the exchange reports. `share` caps this governor's own spending at that
-    fraction of each limit. `max_queue` caps the waiting entries, and separately the waiting exits.
+    fraction of each limit. `max_queue` caps each client's waiting entries, and separately its waiting exits.
     """
 
     def __init__(self, *, limits: Limits | None = None, share: float = 1.0, max_queue: int = 20_000) -> None:
@@ -36,19 +39,20 @@ class Governor:
             raise ConfigurationError(f"limits must be a Limits, got {type(limits).__name__}")
         if type(max_queue) is not int or max_queue < 1:
             raise ConfigurationError(f"max_queue must be a positive whole number, got {max_queue!r}")
-        self._overrides = msgspec.structs.astuple(limits or Limits())
+        self._overrides = limits or Limits()
         self._share = _checked_share("share", share)
         self._queue = Queue(max_queue)
         self._weight = WeightBucket(_STANDARD[2], 60.0)
         self._silence = Pause()
         self._budgets: dict[str, AccountBudget] = {}
+        self._members: dict[AccountBudget, Member] = {}
         self._sharing: Sharing | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
 
     @classmethod
     def shared(
         cls,
-        redis_url: str,
+        redis_url: str | Redis,
         *,
         egress: str = "default",
         timeout: float = 0.5,
@@ -59,9 +63,10 @@ class Governor:
     ) -> Governor:
         """A governor whose budget is shared, through Redis, with other processes and hosts.
 
-        `egress` names the public IP address from which this host reaches Binance. If Redis does not answer
-        within `timeout`, each client keeps to `fallback_share` of every limit until it does: by default
-        1/(n+1) for n members, or a tenth if it has never seen them. It needs the extra `redis`.
+        In place of a URL it takes a ready `redis.asyncio` client, such as Sentinel's `master_for` gives, and
+        never closes it. `egress` names the public IP address from which this host reaches Binance. If Redis does
+        not answer within `timeout`, the governor keeps to `fallback_share` of every limit until it does: by
+        default 1/(n+1) for n members, or a tenth if it has never seen them. It needs the extra `redis`.
         """
         self = cls(limits=limits, share=share, max_queue=max_queue)
         fallback = None if fallback_share is None else _checked_share("fallback_share", fallback_share)
@@ -80,7 +85,10 @@ class Governor:
     def _permits(self, account: str) -> Permits:
         if self._sharing is None:
             return Permits(self._queue, self._budget(account, LearningBucket))
-        return SharedPermits(self._queue, self._budget(account, MirrorBucket), self._sharing)
+        budget = self._budget(account, MirrorBucket)
+        if budget not in self._members:
+            self._members[budget] = Member(self._queue, budget, self._sharing)
+        return SharedPermits(self._queue, self._members[budget])
 
     def _budget(self, account: str, ten: type[Bucket]) -> AccountBudget:
         loop = asyncio.get_running_loop()
@@ -93,23 +101,27 @@ class Governor:
         self._loop = loop
         key = hashlib.sha256(account.encode(errors="replace")).hexdigest()[:32]
         if key not in self._budgets:
-            budget = AccountBudget(
-                key, ten(_STANDARD[0], 10.0), Bucket(_STANDARD[1], 60.0), self._weight, self._silence
-            )
+            buckets = ten(_STANDARD[0], 10.0), Bucket(_STANDARD[1], 60.0), self._weight
             now = loop.time()
-            for bucket in budget.buckets:
+            for bucket in buckets:
                 if not bucket.aligned:  # the host's clock stands in until the exchange's is known
                     bucket.align(now, time.time() - now, 0.0)
-            self._budgets[key] = budget
-            self._adopt(budget, Limits())
+            self._budgets[key] = AccountBudget(key, buckets, self._silence, self._overrides, self._share)
         return self._budgets[key]
 
-    def _adopt(self, budget: AccountBudget, limits: Limits) -> None:
-        """Take the limits that the exchange has stated, unless they are overridden."""
-        stated = msgspec.structs.astuple(limits)
-        for bucket, override, limit in zip(budget.buckets, self._overrides, stated, strict=True):
-            bucket.resize(override or limit or bucket.limit, self._share)
-        self._queue.wake()
+
+_defaults: dict[tuple[asyncio.AbstractEventLoop, str], Governor] = {}
+
+
+def default_governor(exchange: str, earlier: Governor | None) -> Governor:
+    """The governor of the clients that were given none. `earlier` is the one that this client last had."""
+    for key in list(_defaults):
+        if key[0].is_closed():
+            _defaults.pop(key, None)
+    free = earlier is not None and earlier._loop is not None and earlier._loop.is_closed()
+    return _defaults.setdefault(
+        (asyncio.get_running_loop(), exchange), earlier if earlier and free else Governor()
+    )
 
 
 def _checked_share(name: str, share: float) -> float:

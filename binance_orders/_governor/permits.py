@@ -6,17 +6,20 @@ import asyncio
 from collections.abc import Callable, Sequence
 from typing import Self
 
-from binance_orders._governor.bucket import WeightBucket
+import msgspec
+
+from binance_orders._governor.bucket import ENTRY, VITAL
 from binance_orders._governor.budget import AccountBudget, Permit, Readings
 from binance_orders._governor.fifo import Fifo, QueuedRequest
 from binance_orders._governor.queue import Queue
-from binance_orders._model.limits import Budget
-from binance_orders._wire.endpoints import WEIGHT, Endpoint
-from binance_orders.errors import ClientClosed, NotSent
+from binance_orders._model.limits import Budget, Limits
+from binance_orders._wire.endpoints import Endpoint
+from binance_orders.errors import ClientClosed, ConfigurationError, NotSent
 
 # Requests in flight per client, by lane. The connection pool has no limit of its own, so that every
 # wait happens in the queue, where it is measured and where exits go first.
-MAX_IN_FLIGHT = (400, 300, 200)
+MAX_IN_FLIGHT = (400, 300, 250, 200)
+_WEIGHT_TO_PULL_A_SYMBOL = 5
 
 
 class _Acquirer(QueuedRequest, kw_only=True, eq=False):
@@ -43,14 +46,15 @@ class Permits:
         self.now = asyncio.get_running_loop().time
         self.on_throttled: Callable[[QueuedRequest], None] | None = None
         self._in_flight = 0
-        self._vital = (0, 0.0)  # our part of what the weight bucket sets aside
+        self._pull_cost = 0
+        self.waiting_quotes: Callable[[], int] = int
         self._closed = False
 
-    def try_take(self, endpoint: Endpoint, lane: int, packable: bool) -> Permit | None:
+    def try_take(self, endpoint: Endpoint, lane: int, packable: bool, rests: bool = False) -> Permit | None:
         """A permit, if there is room and no reason to queue."""
         if self.queue.size or self._closed or self._in_flight >= MAX_IN_FLIGHT[lane]:
             return None
-        permit = self.budget.take(self.now(), endpoint.cost, lane, packable)
+        permit = self.budget.take(self.now(), endpoint.cost, lane, packable, rests)
         if permit is not None:
             self._in_flight += 1
         return permit
@@ -123,14 +127,34 @@ class Permits:
             bucket.align(self.now(), offset, guard)
         self.queue.wake()
 
-    def set_aside(self, weight: int, every: float) -> None:
-        """Keep `weight` each `every` seconds for the vital lane; a negative weight gives it back."""
-        bucket = self.budget.buckets[WEIGHT]
-        assert isinstance(bucket, WeightBucket)
-        bucket.vital_burst += weight
-        bucket.vital_rate += weight / every
-        self._vital = (self._vital[0] + weight, self._vital[1] + weight / every)
+    def adopt(self, limits: Limits, *, stated: bool) -> None:
+        """Take limits from the exchange: `stated` for this account and address, or else its standard ones."""
+        self.budget.adopt(msgspec.structs.astuple(limits), stated=stated)
         self.queue.wake()
+
+    def set_aside(self, weight: int, every: float, symbols: int) -> None:
+        """Keep `weight` each `every` seconds for the vital lane; a negative weight gives it back.
+
+        Raises `ConfigurationError` if that would leave too little to cancel on that many symbols.
+        """
+        bucket = self.budget.weight
+        new = weight * (1 + bucket.length / every)
+        taken = bucket.vital_burst + bucket.vital_rate * bucket.length + bucket.vital_elsewhere
+        needed = 2 * (bucket.limit - bucket.ceiling[ENTRY]) + _WEIGHT_TO_PULL_A_SYMBOL * symbols
+        if weight > 0 and new + taken + needed > bucket.allowance[VITAL]:
+            raise ConfigurationError(
+                f"renewals would take up to {new:.0f} weight a minute, other switches take {taken:.0f}, and cancels "
+                f"need {needed}, of {bucket.allowance[VITAL]}; use a longer countdown, or fewer symbols"
+            )
+        bucket.vital_burst += weight
+        bucket.vital_rate = bucket.vital_rate + weight / every if bucket.vital_burst else 0.0
+        self.queue.wake()
+
+    def keep_for_cancels(self, weight: int) -> None:
+        """Cancelling everything that this client has resting would now weigh this much."""
+        weight = 0 if self._closed else weight
+        self.budget.weight.pull_cost += weight - self._pull_cost
+        self._pull_cost = weight
 
     def snapshot(self) -> Budget:
         """The budget as callers see it."""
@@ -142,7 +166,7 @@ class Permits:
             ten,
             minute,
             weight,
-            queued=self.queue.size,
+            queued=self.queue.size + self.waiting_quotes(),
             paused_for=max(0.0, budget.silence.until - now),
             orders_paused_for=max(0.0, longest.until - now),
             pause_reason=longest.reason if longest.until > now else None,
@@ -158,4 +182,5 @@ class Permits:
     def close(self) -> None:
         """Refuse what is queued, and whatever comes later."""
         self._closed = True
+        self.keep_for_cancels(0)
         self.queue.evict(self, ClientClosed, "not sent: the client was closed")

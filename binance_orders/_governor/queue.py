@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import asyncio
 import heapq
-import itertools
 import math
+from collections import Counter
 
 from binance_orders._governor.bucket import ENTRY, Bucket
 from binance_orders._governor.budget import AccountBudget, Permit
 from binance_orders._governor.fifo import Fifo, QueuedRequest, Spender
-from binance_orders._wire.endpoints import BATCH_SIZE, TEN, Cost
+from binance_orders._governor.turns import Turns
+from binance_orders._wire.endpoints import TEN, Cost
 from binance_orders.errors import BudgetTimeout, NotSent, QueueFull
+
+_LINGER = 0.01  # how long, under pressure, an order waits for four more to share its request
+_LONG_LINGER = 0.2  # once single orders would run the minute dry
 
 
 class Queue:
-    """Serves requests by lane, then by arrival. It has no task: replies, arrivals and one timer drive it."""
+    """Serves requests by lane, then by turn. It has no task: replies, arrivals and one timer drive it."""
 
     def __init__(self, cap: int) -> None:
         self.size = 0
         self._cap = cap
-        self._sizes = [0, 0, 0]
+        self._sizes: Counter[tuple[Spender, int]] = Counter()
         self._fifos: dict[object, Fifo] = {}
-        self._seq = itertools.count(1)
+        self._turns = Turns()
         self._newcomers: list[QueuedRequest] = []
         self.reset()
 
@@ -36,14 +40,15 @@ class Queue:
         """Queue a request, or refuse it at once if it is known not to make its deadline."""
         now, budget, cost = asyncio.get_running_loop().time(), spender.budget, request.endpoint.cost
         budget.turn(now)
-        earliest = budget.earliest(now, cost, request.lane, queued=not request.seq)
-        if self._sizes[request.lane] >= self._cap:
+        earliest = budget.earliest(
+            now, cost, request.lane, None if request.seq[1] else self._turns.ahead(spender, request)
+        )
+        if self._sizes[spender, request.lane] >= self._cap:
             text = f"not sent: {self._cap} requests are already queued"
             request.refused(QueueFull(text, retry_after=earliest - now))
         elif earliest > max(now, request.deadline) or earliest == math.inf:
-            request.refused(_timeout(budget, cost, now, earliest))
+            request.refused(budget_timeout(budget, cost, now, earliest))
         else:
-            request.seq = request.seq or next(self._seq)
             request.active = True
             self.restore(spender, request)
             if spender.on_throttled is not None:
@@ -51,13 +56,14 @@ class Queue:
 
     def restore(self, spender: Spender, request: QueuedRequest) -> None:
         """Put an active request in its fifo."""
-        key = (spender, request.lane, request.endpoint.cost, request.batch)
+        key = (spender, request.lane, request.endpoint.cost, request.batch, request.kind)
         fifo = self._fifos.get(key)
         if fifo is None:
             fifo = self._fifos[key] = Fifo(spender, request)
+        self._turns.add(spender, request)
         fifo.add(request)
         self.size += 1
-        self._sizes[request.lane] += 1
+        self._sizes[spender, request.lane] += 1
         self.wake()
 
     def discard(self, request: QueuedRequest) -> None:
@@ -72,6 +78,7 @@ class Queue:
         for fifo in [fifo for fifo in self._fifos.values() if fifo.spender is spender]:
             while fifo.size:
                 self._refuse(fifo, fifo.head(), error(text))
+        self._sizes = +self._sizes
         self._pump()
 
     def wake(self) -> None:
@@ -79,10 +86,11 @@ class Queue:
         if self._soon is None:
             self._soon = asyncio.get_running_loop().call_soon(self._pump)
 
-    def _unlink(self, fifo: Fifo, request: QueuedRequest) -> QueuedRequest:
+    def _unlink(self, fifo: Fifo, request: QueuedRequest, *, served: bool = False) -> QueuedRequest:
         fifo.remove(request)
+        self._turns.remove(fifo.spender, request, served=served)
         self.size -= 1
-        self._sizes[request.lane] -= 1
+        self._sizes[fifo.spender, request.lane] -= 1
         return request
 
     def _refuse(self, fifo: Fifo, request: QueuedRequest, error: NotSent) -> None:
@@ -128,29 +136,47 @@ class Queue:
             return held_until
         if spender.is_full(lane) or _touches(budget, fifo.cost, blocked):
             return math.inf
-        if head.batch is not None and (head.eager or budget.pressed()) and budget.spares_weight():
-            cost = head.batch.cost
-            if fifo.size >= BATCH_SIZE:
-                if not _touches(budget, cost, blocked) and not budget.lacking(now, cost, lane, False):
-                    self._grant(fifo, BATCH_SIZE, budget.charge(now, cost))
-                    return None
-            elif lane == ENTRY and budget.buckets[TEN].flying:  # a reply is due, and may bring company
-                company_until = min(head.linger_until, fifo.next_deadline())
-                if now < company_until:
+        if head.rests and not budget.could_cancel_another(now):
+            return budget.weight.retry_at(now)
+        if (batch := head.batch) is not None:
+            if not batch.cost.worst[TEN]:  # cancels: any number weigh what one does
+                count = min(fifo.size, batch.batch_size)
+            elif (head.eager or budget.pressed() or budget.short_of_singles(now)) and budget.spares_weight(
+                now
+            ):
+                count = batch.batch_size if fifo.size >= batch.batch_size else 0
+                if not count and now < (company_until := self._company_until(fifo, now)):
                     return company_until
+            else:
+                count = 0
+            if count > 1 and not (
+                _touches(budget, batch.cost, blocked) or budget.lacking(now, batch.cost, lane, False)
+            ):
+                self._grant(fifo, count, budget.charge(now, batch.cost, lane))
+                return None
         if lacking := budget.lacking(now, fifo.cost, lane, True):
             blocked.update(lacking)
             return min(bucket.retry_at(now) for bucket in lacking)
-        self._grant(fifo, 1, budget.charge(now, fifo.cost))
+        self._grant(fifo, 1, budget.charge(now, fifo.cost, lane))
         return None
 
+    def _company_until(self, fifo: Fifo, now: float) -> float:
+        """Until when too few entries for a batch wait for more. A lone one, with none just before it, does not."""
+        head, ten = fifo.head(), fifo.budget.buckets[TEN]
+        if fifo.lane != ENTRY or not head.lingers_from:
+            return 0.0
+        if fifo.budget.short_of_singles(now) and ten.asked_at > head.lingers_from - _LONG_LINGER:
+            return min(head.lingers_from + _LONG_LINGER, fifo.next_deadline())
+        # A reply that is due may bring company.
+        return min(head.lingers_from + _LINGER, fifo.next_deadline()) if ten.flying else 0.0
+
     def _grant(self, fifo: Fifo, count: int, permit: Permit) -> None:
-        fifo.spender.admit([self._unlink(fifo, fifo.head()) for _ in range(count)], permit)
+        fifo.spender.admit([self._unlink(fifo, fifo.head(), served=True) for _ in range(count)], permit)
 
     def _expire(self, fifo: Fifo, now: float) -> None:
-        earliest = fifo.budget.earliest(now, fifo.cost, fifo.lane, queued=False)
+        earliest = fifo.budget.earliest(now, fifo.cost, fifo.lane)
         while fifo.size and (fifo.next_deadline() <= now or fifo.next_deadline() < earliest):
-            self._refuse(fifo, fifo.most_urgent(), _timeout(fifo.budget, fifo.cost, now, earliest))
+            self._refuse(fifo, fifo.most_urgent(), budget_timeout(fifo.budget, fifo.cost, now, earliest))
 
     def _set_timer(self, loop: asyncio.AbstractEventLoop, when: float) -> None:
         if when != self._timer_at:
@@ -164,7 +190,8 @@ def _touches(budget: AccountBudget, cost: Cost, blocked: set[Bucket]) -> bool:
     return any(worst and bucket in blocked for bucket, worst in zip(budget.buckets, cost.worst, strict=True))
 
 
-def _timeout(budget: AccountBudget, cost: Cost, now: float, earliest: float) -> BudgetTimeout:
+def budget_timeout(budget: AccountBudget, cost: Cost, now: float, earliest: float) -> BudgetTimeout:
+    """The error for a request that is out of time."""
     pause = budget.pause_for(cost)
     if earliest == math.inf:
         cause = "it costs more than this governor may spend in a whole window"
@@ -172,6 +199,8 @@ def _timeout(budget: AccountBudget, cost: Cost, now: float, earliest: float) -> 
         cause = f"paused for {pause.until - now:.1f} s more ({pause.reason})"
     elif earliest > now:
         cause = f"the rate budget has no room for {earliest - now:.1f} s"
+    elif cost.worst[TEN] and not budget.could_cancel_another(now):
+        cause, earliest = "the weight that is left could not cancel it", budget.weight.turn_at
     else:
         cause = "it was waiting for replies to earlier requests"
     return BudgetTimeout(f"not sent within max_wait: {cause}", retry_after=earliest - now)

@@ -10,10 +10,14 @@ local now = sync.time or tonumber(clock[1]) + tonumber(clock[2]) / 1e6
 local min, max, floor = math.min, math.max, math.floor
 
 local TEN, WEIGHT = 1, 3
-local VITAL, ENTRY = 1, 3
-local FLYING, WANT, SPENT, ALIVE_UNTIL, VITAL_BURST, VITAL_RATE = 1, 2, 3, 4, 5, 6 -- a member's record
+local VITAL, EXIT, QUOTE, ENTRY = 1, 2, 3, 4
+-- A member's record. The first release has neither of the last two, nor a bucket's `limit`, `absent`, `heard_at`,
+-- `asked_at` and `rejoined_at`, but it leaves them in place. So each is read with a default.
+local FLYING, WANT, SPENT, ALIVE_UNTIL, VITAL_BURST, VITAL_RATE, PULL_COST, QUOTE_RATE = 1, 2, 3, 4, 5, 6, 7, 8
 local LOST_FLIGHT_TIME, PROBE_INTERVAL, PHASE_RESOLUTION, MAX_FOREIGN_SHARE = 1, 1, 0.2, 0.6
 local MEMBER_TTL, KEY_TTL, CLAIM_TIME = 5, 120, 0.5
+local MAX_QUOTE_SHARE, FRESH_FOR, SLOWEST_READING = 0.5, 0.1, 1
+local OVERDUE, ABSENT_TTL, MOST_RIVALS = 1.3, 600, 8
 
 local function new_bucket(length)
   return {
@@ -36,7 +40,10 @@ local stored = redis.call('MGET', KEYS[1], KEYS[2])
 local account = stored[1] and cmsgpack.unpack(stored[1]) or { new_ten(), new_bucket(60), { 0, '' } }
 local egress = stored[2] and cmsgpack.unpack(stored[2]) or { new_bucket(60), { 0, '' } }
 local buckets, pauses = { account[1], account[2], egress[1] }, { account[3], egress[2] }
-local ten, me, flying = buckets[TEN], {}, { 0, 0, 0 }
+local ten, me, flying, rivals, quote_rate = buckets[TEN], {}, { 0, 0, 0 }, { 0, 0, 0 }, 0
+
+-- A member takes a new name each time it joins, with the same stem.
+local function stem(name) return string.match(name, '^[^:]*') end
 
 local function snap(b)
   b.turn_at = now + b.length - (now + b.offset - b.guard) % b.length
@@ -56,7 +63,8 @@ local function roll(index, b)
   local windows = floor((now - b.turn_at) / b.length) + 1
   if index == TEN then
     local watched, others = b.read_at - b.opened, b.seen - b.own - flying[TEN] - b.baseline
-    local rate = b.confirmed and others > 0 and watched > 0 and others / watched or 0
+    local mixed = (b.rejoined_at or 0) >= b.began -- a member's own spending, while apart, looks foreign
+    local rate = b.confirmed and not mixed and others > 0 and watched > 0 and others / watched or 0
     local kept = windows == 1 and 1 or 0
     b.prior, b.prior_own, b.prior_seen = b.count * kept, b.own * kept, b.seen * kept
     b.prior_began, b.prior_opened = b.began * kept, b.opened * kept
@@ -66,7 +74,7 @@ local function roll(index, b)
   b.began = min(now, b.turn_at + (windows - 1) * b.length)
   b.turn_at = b.turn_at + windows * b.length
   b.count = windows == 1 and b.carry or 0
-  b.own, b.carry = b.count, 0
+  b.own, b.carry, b.heard_at = b.count, 0, 0
   if index == TEN then b.read_at = b.began end
   for _, member in pairs(b.members) do member[SPENT] = 0 end
 end
@@ -99,6 +107,11 @@ local function learn(left_at, reading, status)
     confirm(left_at, reading)
   end
   if reading < 0 then return end
+  if reading > ten.own + flying[TEN] then -- someone is spending unseen, so the absent may well be alive
+    for _, b in ipairs(buckets) do
+      for name in pairs(b.absent) do b.absent[name] = now + ABSENT_TTL end
+    end
+  end
   if reading > ten.seen then
     ten.seen, ten.seen_at = reading, now
   elseif left_at > ten.seen_at then
@@ -110,7 +123,12 @@ end
 local function settle(b, left_at, documented, worst, reading, status)
   if now + 2 * b.guard + (status == 0 and LOST_FLIGHT_TIME or 0) >= b.turn_at then b.carry = b.carry + worst end
   b.own = b.own + documented
-  if reading < 0 or left_at < b.began then b.count = b.count + worst else b.count = max(b.count, reading) end
+  if reading < 0 or left_at < b.began then
+    b.count = b.count + worst
+  else
+    b.count = max(b.count, reading)
+    if now - left_at <= SLOWEST_READING then b.heard_at = now end
+  end
   b.count = max(b.count, b.own)
 end
 
@@ -136,15 +154,26 @@ end
 local function admits(index, worst, lane, may_probe)
   local b, ceilings = buckets[index], sync.ceilings[index]
   local needed, room = worst + flying[index], ceilings[lane] - b.count
-  if lane == ENTRY and index ~= 2 then room = room - claimed(index, b, worst, ceilings[ENTRY]) end
+  local wary = rivals[index] > 0 and (index ~= WEIGHT or lane > EXIT)
+  if wary and not (now - (b.heard_at or 0) <= FRESH_FOR and 2 * (rivals[index] + 1) * needed <= room)
+      and not (may_probe and (flying[index] == 0 or now >= (b.asked_at or 0) + PROBE_INTERVAL)) then
+    return false
+  end
+  if lane == ENTRY and index ~= WEIGHT then
+    room = room - floor(min(quote_rate, MAX_QUOTE_SHARE * ceilings[QUOTE] / b.length) * (b.turn_at - now))
+  end
+  if lane > EXIT and index ~= 2 then room = room - claimed(index, b, worst, ceilings[ENTRY]) end
   if index == WEIGHT and lane ~= VITAL then
+    local pull_cost = 0
     for _, member in pairs(b.members) do
       room = room - member[VITAL_BURST] - member[VITAL_RATE] * (b.turn_at - now)
+      pull_cost = pull_cost + (member[PULL_COST] or 0)
     end
+    if lane > EXIT then room = room - min(pull_cost, floor(ceilings[ENTRY] / 4)) end
   end
   if needed > room then return false end
   if index ~= TEN or (b.confirmed and b.foreign == 0) then return true end
-  local expected = lane == ENTRY and b.foreign or 0
+  local expected = lane > EXIT and b.foreign or 0
   if not b.fresh then
     local unproven = b.confirmed and 0 or b.prior
     local forecast = expected > 0 and (expected + 1 / PROBE_INTERVAL) * (b.turn_at - b.read_at) or 0
@@ -166,6 +195,7 @@ local function take(cost, lane, may_probe, blocked)
   end
   for index, worst in ipairs(cost.worst) do
     fly(index, worst)
+    if worst > 0 then buckets[index].asked_at = now end
     me[index][SPENT] = me[index][SPENT] + cost.documented[index]
     me[index][WANT] = max(0, me[index][WANT] - cost.documented[index])
   end
@@ -178,21 +208,34 @@ for index, b in ipairs(buckets) do
   for _, member in pairs(b.members) do flying[index] = flying[index] + member[FLYING] end
   if sync.exchange_time then align(b) elseif b.turn_at > now + 2 * b.length then snap(b) end
   if now >= b.turn_at then roll(index, b) end
+  -- A member that falls silent without leaving may be dead, or cut off and spending its fallback share.
+  b.absent = b.absent or {}
   for id, member in pairs(b.members) do
-    if id ~= sync.member and (member[ALIVE_UNTIL] < now or id == sync.former) then
+    if id ~= sync.member and (member[ALIVE_UNTIL] < now or stem(id) == stem(sync.member)) then
       settle(b, 0, member[FLYING], member[FLYING], -1, 0) -- whatever it had in flight may have arrived
-      flying[index], b.members[id] = flying[index] - member[FLYING], nil
+      flying[index], b.members[id], b.absent[stem(id)] = flying[index] - member[FLYING], nil, now + ABSENT_TTL
+    elseif id ~= sync.member and member[ALIVE_UNTIL] - MEMBER_TTL + OVERDUE < now then
+      rivals[index] = rivals[index] + 1
     end
   end
-  if sync.joining then
-    b.members[sync.member] = { 0, 0, 0, 0, 0, 0 }
-    local count, turn_in = unpack(sync.joining[index])
-    if math.abs(now + turn_in - b.turn_at) < 1 then b.count = max(b.count, count) end
+  for name, expires in pairs(b.absent) do
+    if expires < now or name == stem(sync.member) then b.absent[name] = nil else rivals[index] = rivals[index] + 1 end
   end
+  rivals[index] = min(rivals[index], MOST_RIVALS)
+  if sync.joining then
+    b.members[sync.member] = { 0, 0, 0, 0, 0, 0, 0, 0 }
+    local count, turn_in, limit = unpack(sync.joining[index])
+    if math.abs(now + turn_in - b.turn_at) < 1 then b.count = max(b.count, count) end
+    if index == TEN and count > 0 then b.rejoined_at = now end
+    if (b.limit or 0) == 0 then b.limit = limit end
+  end
+  if sync.limits[index] > 0 then b.limit = sync.limits[index] end
   me[index] = b.members[sync.member]
   me[index][WANT], me[index][ALIVE_UNTIL] = sync.wants[index], now + MEMBER_TTL
 end
-me[WEIGHT][VITAL_BURST], me[WEIGHT][VITAL_RATE] = unpack(sync.vital)
+me[WEIGHT][VITAL_BURST], me[WEIGHT][VITAL_RATE], me[WEIGHT][PULL_COST] = unpack(sync.kept)
+me[TEN][QUOTE_RATE] = sync.quote_rate
+for _, member in pairs(ten.members) do quote_rate = quote_rate + (member[QUOTE_RATE] or 0) end
 
 for index, pause in ipairs(pauses) do
   local seconds, reason = unpack(sync.pauses[index])
@@ -222,14 +265,17 @@ for number, wish in ipairs(sync.wishes) do
   end
 end
 
-local states = {}
+local states, vital = {}, 0
 for index, b in ipairs(buckets) do
   local members, wanted = 0, index == TEN and ten.foreign * ten.length or 0
   for _, member in pairs(b.members) do
     members = members + 1
-    if member ~= me[index] then wanted = wanted + member[WANT] end
+    if member ~= me[index] then
+      wanted = wanted + member[WANT]
+      vital = vital + member[VITAL_BURST] + member[VITAL_RATE] * b.length
+    end
   end
-  states[index] = { b.count, b.turn_at - now, flying[index] - me[index][FLYING], wanted, members }
+  states[index] = { b.count, b.turn_at - now, flying[index] - me[index][FLYING], wanted, members, b.limit or 0 }
   if sync.leaving then
     settle(b, 0, me[index][FLYING], me[index][FLYING], -1, 0)
     b.members[sync.member] = nil
@@ -241,4 +287,4 @@ for index, record in ipairs({ account, egress }) do
   left[index] = { max(0, pauses[index][1] - now), pauses[index][2] }
   redis.call('SET', KEYS[index], cmsgpack.pack(record), 'EX', math.ceil(KEY_TTL + left[index][1]))
 end
-return cmsgpack.pack({ now, granted, states, left })
+return cmsgpack.pack({ now, granted, states, left, max(0, quote_rate - sync.quote_rate), vital })

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import hashlib
+import inspect
 import re
 from importlib import resources
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
@@ -22,6 +24,14 @@ KEY_PREFIX = "binance_orders:v1"
 
 NEVER_LEFT = -1  # the status of a refund
 REFUSED, GRANTED, SINGLE_ONLY = range(3)
+
+_CLUSTER = "Redis Cluster will not do, as one script touches two keys; use one server, or Sentinel"
+_HINTS = (
+    ("(?i)cluster|CROSSSLOT|Moved", _CLUSTER),
+    ("READONLY|ReadOnly", "it is a read-only replica; name the primary, or use Sentinel"),
+    ("DB index", "it has no database of that number"),
+)
+_passes = re.compile("BUSY|LOADING|OOM|OutOfMemory|MISCONF|MASTERDOWN|MasterDown|NOREPLICAS").search
 
 
 class Ended(msgspec.Struct):
@@ -45,16 +55,17 @@ class Sync(msgspec.Struct, omit_defaults=True):
     """What a member tells the script. Lists of three are per bucket; `pauses` is for orders, then for all."""
 
     member: str
-    ceilings: list[tuple[int, int, int]]
+    ceilings: list[tuple[int, ...]]
     wants: list[int]
-    vital: tuple[int, float]
+    kept: tuple[int, float, int]  # weight: the switches' burst and rate, and what cancels need
+    quote_rate: float
+    limits: list[int]  # newly stated by the exchange, or 0
     pauses: list[tuple[float, str]]
     ended: list[Ended]
     wishes: list[Wish]
     exchange_time: float | None = None  # absent until the member has set its clock
     guard: float | None = None
-    joining: list[tuple[int, float]] | None = None  # the count and time to turn that it knows of
-    former: str | None = None  # the name under which it was a member before
+    joining: list[tuple[int, float, int]] | None = None  # the count, time to turn and limit that it knows of
     leaving: bool = False
     time: float | None = None  # stands in for Redis's clock
 
@@ -67,6 +78,7 @@ class BucketState(msgspec.Struct, array_like=True):
     flying: int
     wanted: float
     members: int
+    limit: int  # as the exchange last stated it to any member, or 0
 
 
 class Verdict(msgspec.Struct, array_like=True):
@@ -76,42 +88,52 @@ class Verdict(msgspec.Struct, array_like=True):
     granted: list[int]
     buckets: list[BucketState]
     pauses: list[tuple[float, str]]
+    quote_rate: float  # of the other members
+    vital: float  # what their switches take in a whole window
 
 
 class StoreDown(Exception):
-    """Redis gave no verdict. `refused` means that it turned our credentials down."""
+    """Redis gave no verdict. `lasting` means that trying again will not help."""
 
-    def __init__(self, cause: str, *, refused: bool = False) -> None:
+    def __init__(self, cause: str, *, lasting: bool = False) -> None:
         super().__init__(cause)
-        self.refused = refused
+        self.lasting = lasting
 
 
 class Address:
     """Where the shared budget is, checked without connecting."""
 
-    def __init__(self, url: str, egress: str) -> None:
+    def __init__(self, redis: str | Redis, egress: str) -> None:
         if not isinstance(egress, str) or not re.fullmatch(r"[\w.:-]{1,64}", egress):
             raise ConfigurationError("egress must be 1 to 64 letters, digits or . : _ -")
         self.egress = egress
-        self._url = url
-        self.client()
+        self._redis = redis
+        self.pool()
 
-    def client(self) -> Redis:
-        """A Redis client that never repeats a command by itself, as charging twice would leak tokens."""
+    @property
+    def is_ours(self) -> bool:
+        """Whether the connections are the governor's own, and not the application's."""
+        return isinstance(self._redis, str)
+
+    def pool(self) -> Any:
+        """A redis-py connection pool."""
         try:
-            from redis.asyncio import Redis
+            from redis.asyncio import ConnectionPool, Redis, RedisCluster
             from redis.asyncio.retry import Retry
             from redis.backoff import NoBackoff
         except ImportError:
             raise ConfigurationError("Governor.shared needs redis-py: install the extra `redis`") from None
-        try:
-            client: Redis = Redis.from_url(self._url.strip(), retry=Retry(NoBackoff(), 0))
-            client.connection_pool.make_connection()  # type: ignore[no-untyped-call]
-        except Exception:  # their texts can quote the URL, and so its password
-            pass
-        else:
-            return client
-        raise ConfigurationError("redis_url must be a redis://, rediss:// or unix:// URL with valid options")
+        if isinstance(self._redis, Redis):
+            return self._redis.connection_pool
+        if isinstance(self._redis, RedisCluster):
+            raise ConfigurationError(f"cannot use Redis: {_CLUSTER}")
+        with contextlib.suppress(Exception):  # their texts can quote the URL, and so its password
+            pool: Any = ConnectionPool.from_url(self._redis.strip(), retry=Retry(NoBackoff(), 0))
+            pool.make_connection()
+            return pool
+        raise ConfigurationError(
+            "redis_url must be a redis://, rediss:// or unix:// URL with valid options, or a redis.asyncio.Redis"
+        )
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -122,10 +144,15 @@ class Store:
     """One member's connections to Redis."""
 
     def __init__(self, address: Address, account_key: str) -> None:
-        self._redis = address.client()
+        self._address = address
+        self._pool = pool = address.pool()
         self._keys = [f"{KEY_PREFIX}:account:{account_key}", f"{KEY_PREFIX}:egress:{address.egress}"]
-        self._script = self._redis.register_script(
-            resources.files(__package__).joinpath("shared.lua").read_text()
+        self._script = resources.files(__package__).joinpath("shared.lua").read_bytes()
+        self._digest = hashlib.sha1(self._script, usedforsecurity=False).hexdigest()
+        # Before 5.3, redis-py wants to know the command that a connection is for.
+        first = next(iter(inspect.signature(pool.get_connection).parameters.values()), None)
+        self._purpose = (
+            ("EVALSHA",) if first and first.default is first.empty and first.name == "command_name" else ()
         )
 
     async def call(self, sync: Sync, timeout: float) -> Verdict:
@@ -134,19 +161,36 @@ class Store:
 
         try:
             async with asyncio.timeout(timeout):
-                reply = await self._script(self._keys, [_encode(sync)])
+                try:
+                    reply = await self._run("EVALSHA", self._digest, _encode(sync))
+                except exceptions.NoScriptError:
+                    reply = await self._run("EVAL", self._script, _encode(sync))
             if reply:
                 return _decode(reply)
             down = StoreDown("it no longer knows this member")
         except TimeoutError:
             down = StoreDown(f"no answer within {timeout:g} s")
         except (exceptions.AuthenticationError, exceptions.NoPermissionError):
-            down = StoreDown("it refused the user or the password", refused=True)
+            down = StoreDown("it refused the user or the password", lasting=True)
         except (exceptions.RedisError, OSError, msgspec.MsgspecError) as error:
-            down = StoreDown(f"{type(error).__name__}: {error}")
+            text = f"{type(error).__name__}: {error}"
+            answered = isinstance(error, exceptions.ResponseError | exceptions.InvalidResponse)
+            lasting = (answered and not _passes(text)) or "CERTIFICATE_VERIFY_FAILED" in text
+            down = StoreDown(
+                next((hint for sign, hint in _HINTS if re.search(sign, text)), text), lasting=lasting
+            )
         raise down
 
+    async def _run(self, command: str, script: str | bytes, argument: bytes) -> Any:
+        # Not through a client, which may repeat a command, and so charge or settle twice; or decode the reply.
+        connection = await self._pool.get_connection(*self._purpose)
+        try:
+            await connection.send_command(command, script, len(self._keys), *self._keys, argument)
+            return await connection.read_response(disable_decoding=True)
+        finally:
+            await self._pool.release(connection)
+
     async def close(self) -> None:
-        """Drop the connections."""
+        """Drop the connections; of the application's pool, only those that are idle."""
         with contextlib.suppress(Exception):  # they are gone either way
-            await self._redis.connection_pool.disconnect()
+            await self._pool.disconnect(inuse_connections=self._address.is_ours)

@@ -24,8 +24,8 @@ class Usage(msgspec.Struct, frozen=True):
     """One limit in its current window.
 
     `used` includes other programs' spending, as far as the exchange has reported it. `in_flight` is the
-    worst-case cost of unanswered requests. `remaining` includes the `reserve` that only exits may use.
-    `refill_in` is in seconds.
+    worst-case cost of unanswered requests. `remaining` includes the `reserve` that only exits may use, and
+    leaves out what is `set_aside` for dead-man switches. `refill_in` is in seconds.
     """
 
     limit: int
@@ -34,14 +34,15 @@ class Usage(msgspec.Struct, frozen=True):
     remaining: int
     reserve: int
     refill_in: float
+    set_aside: int = 0
 
 
 class Budget(msgspec.Struct, frozen=True):
     """The rate budget at one instant.
 
-    `queued` counts the requests waiting in the governor. `paused_for` and `orders_paused_for` are the
-    seconds for which everything, or orders alone, must stay silent. `degraded` is true while a shared
-    governor cannot use Redis and keeps to its fallback share.
+    `queued` counts the requests waiting in the governor, and the quotes that wait for their turn.
+    `paused_for` and `orders_paused_for` are the seconds for which everything, or orders alone, must stay
+    silent. `degraded` is true while a shared governor cannot use Redis and keeps to its fallback share.
     """
 
     orders_10s: Usage

@@ -18,7 +18,7 @@ Number: TypeAlias = str | int | float | Decimal | SupportsFloat
 # Arithmetic never uses the thread's decimal context, which the application may have narrowed.
 EXACT = Context(prec=100)
 
-_DIGITS = 20
+_DIGITS, _ZERO = 20, Decimal(0)
 _is_plain = re.compile(rf"[0-9]{{1,{_DIGITS}}}(?:\.[0-9]{{1,{_DIGITS}}})?").fullmatch
 _is_numeral = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE]([+-]?[0-9]+))?").fullmatch
 _is_usual_symbol = re.compile(r"[A-Z0-9_]{1,64}").fullmatch
@@ -40,6 +40,14 @@ def positive(field: str, value: object) -> Decimal:
     if _is_plain(text) and (number := Decimal(text)):
         return number
     return _unusual(field, text.strip())
+
+
+def not_negative(field: str, value: object) -> Decimal:
+    """A positive decimal, or zero."""
+    if type(value) is int and not value:
+        return _ZERO
+    text = _spelling(field, value).strip()
+    return _ZERO if _is_numeral(text) and not float(text) else positive(field, text)
 
 
 def _spelling(field: str, value: object) -> str:

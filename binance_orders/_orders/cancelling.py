@@ -12,13 +12,12 @@ from binance_orders._governor.bucket import EXIT
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.queries import Queries
-from binance_orders._orders.record import ZERO, OrderRecord, Result, Write
+from binance_orders._orders.record import ZERO, OrderRecord, Result, Write, can_rest
 from binance_orders._orders.sender import Sender
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
 from binance_orders._session.tasks import all_of
 from binance_orders._wire import encode
-from binance_orders._wire.endpoints import CANCEL_BATCH_SIZE
 from binance_orders.errors import NoReply, NotOpen, OrderError, OrderNotFound, Withdrawn
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 1.0  # between cancels for an order that has not turned up
@@ -74,23 +73,11 @@ class Cancelling:
         return cancel
 
     def start(self, cancels: Sequence[Cancel]) -> None:
-        """Send the requests that need no lookup: for one symbol's ordinary book, ten orders to each."""
-        ordinary: list[Write] = []
+        """Send the requests that need no lookup. The governor merges a symbol's, ten to a request."""
         for cancel in cancels:
             if cancel.books[:1] == [False]:
                 del cancel.books[0]
-                ordinary.append(self._write(cancel, False, cancel.order_id, cancel.name))
-        if not ordinary:
-            return
-        sender, deadline = self._sender, ordinary[0].asked_at + cancels[0].max_wait
-        for by_name in (False, True):  # a request takes one kind of id
-            alike = [write for write in ordinary if (write.order_id is None) == by_name]
-            for first in range(0, len(alike), CANCEL_BATCH_SIZE):
-                group = alike[first : first + CANCEL_BATCH_SIZE]
-                if len(group) == 1:
-                    sender.dispatch(sender.single(group[0], self._api.cancel, None, deadline))
-                else:
-                    sender.dispatch(sender.several(group, self._api.cancel_batch, deadline))
+                self._write(cancel, False, cancel.order_id, cancel.name, alone=len(cancels) == 1)
 
     async def run(self, cancels: Sequence[Cancel]) -> list[Result]:
         """`start` and `finish`, for a caller that may be cancelled."""
@@ -138,7 +125,11 @@ class Cancelling:
                     return self._sender.unknown(placement, "it was not found, so it could not be cancelled")
                 return result
         record = (record.child or record) if cancel.follows_trigger else record
-        if record.ended or (record.gone and not record.algo) or (record.info and _is_immediate(record.info)):
+        if (
+            record.ended
+            or (record.gone and not record.algo)
+            or (record.info and not can_rest(record.info.type, record.info.time_in_force))
+        ):
             return result
         exact = Cancel(
             record.symbol, record.order_id, None, [], cancel.max_wait, cancel.serial, cancel.follows_trigger
@@ -207,17 +198,21 @@ class Cancelling:
         return NoReply("the stop has left its book, but no lookup shows whether it became an order")
 
     async def _send(self, cancel: Cancel, algo: bool, order_id: int | None, name: str | None) -> Result:
-        write = self._write(cancel, algo, order_id, name)
-        endpoint = self._api.cancel_algo if algo else self._api.cancel
-        self._sender.dispatch(self._sender.single(write, endpoint, None, write.asked_at + cancel.max_wait))
-        return await write.finished()
+        return await self._write(cancel, algo, order_id, name, alone=not cancel.placements).finished()
 
-    def _write(self, cancel: Cancel, algo: bool, order_id: int | None, name: str | None) -> Write:
+    def _write(
+        self, cancel: Cancel, algo: bool, order_id: int | None, name: str | None, *, alone: bool
+    ) -> Write:
+        api, now = self._api, self._session.now()
         record = self._store.target(cancel.symbol, algo, order_id, name)
         params = encode.target_params(cancel.symbol, order_id, name, algo)
-        write = Write("cancel", record, order_id, name, params, EXIT, self._session.now())
+        write = Write("cancel", record, order_id, name, params, EXIT, now)
         self._store.add(write)
         cancel.writes.append(write)
+        endpoint, batch = (api.cancel_algo, None) if algo else (api.cancel, api.cancel_batch)
+        self._sender.dispatch(
+            self._sender.single(write, endpoint, batch, now + cancel.max_wait), at_once=alone
+        )
         return write
 
     def _renamed(self, cancel: Cancel) -> bool:
@@ -233,10 +228,6 @@ class Cancelling:
 
 def _absent(result: Result | None) -> bool:
     return result is None or isinstance(result, NotOpen | OrderNotFound)
-
-
-def _is_immediate(info: OrderInfo) -> bool:
-    return info.type == "MARKET" or (info.type == "LIMIT" and info.time_in_force in ("IOC", "FOK"))
 
 
 def _precedence(result: Result) -> int:

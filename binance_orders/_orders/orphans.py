@@ -7,6 +7,7 @@ import asyncio
 from binance_orders._model.hooks import Hooks, fire, log
 from binance_orders._orders.record import Result
 from binance_orders._orders.store import OrderStore
+from binance_orders.errors import NotSent, Rejected
 
 MAX_ORPHANS = 10_000
 
@@ -22,9 +23,9 @@ class Orphans:
     def add(self, result: Result) -> None:
         """Keep a result until it is collected."""
         if len(self._results) == MAX_ORPHANS:
-            log.error(
-                "too many uncollected orphans; forgetting %r", self._results.pop(next(iter(self._results)))
-            )
+            oldest = self._results.pop(next(iter(self._results)))
+            if not isinstance(oldest, NotSent | Rejected):  # those changed nothing, and were logged
+                log.error("too many uncollected orphans; forgetting %r", oldest)
         self._results[id(result)] = result
         fire(self._hook, result)
 

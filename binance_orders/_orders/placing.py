@@ -32,11 +32,11 @@ class Placing:
         self._sender = sender
         self._rulebook = rulebook
 
-    def write(self, terms: Order | Modification) -> Write:
+    def write(self, terms: Order | Modification, lane: int = ENTRY) -> Write:
         """Register a write, for one of the methods below to send."""
         store, symbol, name, now = self._store, terms.symbol, terms.client_order_id, self._session.now()
         if isinstance(terms, Order):
-            algo, lane = self._settings.algo_book and terms.is_conditional, EXIT if terms.is_exit else ENTRY
+            algo, lane = self._settings.algo_book and terms.is_conditional, EXIT if terms.is_exit else lane
             record = store.new(symbol, algo, name)
             name = record.client_order_id or ""
             write = Write(
@@ -45,7 +45,7 @@ class Placing:
         else:
             record, lane = (
                 store.target(symbol, False, terms.order_id, name),
-                EXIT if terms.reduce_only else ENTRY,
+                EXIT if terms.reduce_only else lane,
             )
             write = Write(
                 "modify", record, terms.order_id, name, encode.modify_params(terms), lane, now, terms
@@ -90,6 +90,12 @@ class Placing:
                 queued = self._queued(write, deadline)
                 queued.eager = not self._settings.websocket
                 self._sender.dispatch(queued, at_once=False)
+
+    def send_quote(self, write: Write, deadline: float, *, in_batch: bool) -> None:
+        """Send a write whose turn the pacer has chosen: alone and at once, or packed with the others of now."""
+        queued = self._queued(write, deadline)
+        queued.eager = in_batch
+        self._sender.dispatch(queued, at_once=not in_batch)
 
     async def test(self, order: Order, max_wait: float) -> None:
         """Have the exchange check an order without placing it."""

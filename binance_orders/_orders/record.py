@@ -261,6 +261,11 @@ class OrderRecord(msgspec.Struct, eq=False):
         return True
 
 
+def can_rest(kind: str | None, time_in_force: str | None) -> bool:
+    """Whether an order of this type stays in a book."""
+    return not (kind == "MARKET" or (kind == "LIMIT" and time_in_force in ("IOC", "FOK")))
+
+
 def state_of(info: OrderInfo) -> object:
     """What a change to an order changes, whichever source reports it."""
     return info.status, info.executed_qty or info.actual_qty or ZERO, info.price, info.orig_qty

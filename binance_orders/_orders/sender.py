@@ -11,13 +11,15 @@ from typing import Self
 
 from msgspec.structs import force_setattr
 
+from binance_orders._governor.bucket import EXIT, QUOTE
 from binance_orders._governor.budget import Permit
 from binance_orders._governor.fifo import QueuedRequest
 from binance_orders._model.hooks import fire, log
+from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders import unknown
 from binance_orders._orders.orphans import Orphans
-from binance_orders._orders.record import Result, Write
+from binance_orders._orders.record import Result, Write, can_rest
 from binance_orders._orders.resolver import Resolver
 from binance_orders._orders.store import OrderStore
 from binance_orders._session import retry
@@ -37,7 +39,6 @@ from binance_orders.errors import (
     Withdrawn,
 )
 
-_LINGER = 0.01  # how long, under pressure, an order waits for four more to share its request
 _SHED_LOOKUP = 0.5
 _REPLY_GRACE = 0.5  # how long a write that the stream has proved still waits for its own reply
 _CLOCK_SLACK_MS = 5
@@ -88,21 +89,29 @@ class Sender:
         self._rulebook = rulebook
         self._proved: Timeouts[Write] = Timeouts(_REPLY_GRACE, store.settle)
         store.now, store.on_result, store.on_proof = session.now, self._report, self._on_proof
+        store.on_pull_cost = session.permits.keep_for_cancels
+        store.on_pull_cost(store.pull_cost)
 
     def single(
         self, write: Write, endpoint: Endpoint, batch: Endpoint | None, deadline: float
     ) -> QueuedWrites:
         """One write, which the governor may merge into a request to `batch`."""
-        return QueuedWrites(endpoint, write.lane, deadline, batch, writes=[write], sender=self)
+        queued = QueuedWrites(endpoint, write.lane, deadline, batch, writes=[write], sender=self)
+        queued.symbol, queued.rests = write.record.symbol, _adds_to_cancel(write)
+        if write.action == "cancel":  # their batches take one symbol, and one kind of id
+            queued.kind = queued.symbol, write.order_id is None
+        return queued
 
     def several(self, writes: list[Write], endpoint: Endpoint, deadline: float) -> QueuedWrites:
         """Writes that travel in one request. It is an exit only if they all are."""
         lane = max(write.lane for write in writes)
-        return QueuedWrites(endpoint, lane, deadline, writes=writes, sender=self, several=True)
+        queued = QueuedWrites(endpoint, lane, deadline, writes=writes, sender=self, several=True)
+        queued.symbol, queued.rests = writes[0].record.symbol, any(map(_adds_to_cancel, writes))
+        return queued
 
     def dispatch(self, queued: QueuedWrites, *, at_once: bool = True) -> None:
         """Send writes that are in the store. Without `at_once`, they first meet the others of this turn."""
-        blocked = False
+        blocked, packable = False, queued.batch is not None and queued.lane != QUOTE  # quotes come packed
         for write in queued.writes:
             write.queued = queued
             if len(write.record.writes) > 1 or not write.record.unique:
@@ -112,10 +121,12 @@ class Sender:
             self.fail(queued.writes, ClientClosed("not sent: the client is closed"))
         elif blocked:
             self._session.tasks.spawn(self._hold(queued))
-        elif at_once and (permit := self._permits.try_take(queued.endpoint, queued.lane, bool(queued.batch))):
+        elif at_once and (
+            permit := self._permits.try_take(queued.endpoint, queued.lane, packable, queued.rests)
+        ):
             self.send((queued,), permit)
         else:
-            queued.linger_until = self._session.now() + _LINGER if at_once else 0.0
+            queued.lingers_from = self._session.now() if at_once else 0.0
             self._permits.enqueue(queued)
 
     async def results(self, writes: Sequence[Write]) -> list[Result]:
@@ -263,7 +274,7 @@ class Sender:
                     session.tasks.spawn(self._look_up(write, item, request.endpoint))
             elif write.result is not None:
                 store.drop(write)
-            elif not item.repeatable or (itemised and group[0].several and write.action != "cancel"):
+            elif not item.repeatable or (itemised and group[0].several):
                 self._refuse(write, item, request.endpoint)  # a caller's batch is one request
             else:
                 store.recall(write)
@@ -354,6 +365,11 @@ def _decode_batch(writes: list[Write], body: decode.Body) -> _Outcome:
     return decode.batch(
         body, len(writes)
     )  # of which there are fewer if some were withdrawn at the last moment
+
+
+def _adds_to_cancel(write: Write) -> bool:
+    order = write.terms
+    return write.lane > EXIT and isinstance(order, Order) and can_rest(order.type, order.time_in_force)
 
 
 def _names(writes: list[Write]) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 
 from binance_orders._model.replies import OrderInfo, Trade
 from binance_orders._orders import proof
-from binance_orders._orders.record import OrderRecord, Result, Source, Write, state_of
+from binance_orders._orders.record import OrderRecord, Result, Source, Write, can_rest, state_of
 from binance_orders.errors import NotOpen, OrderError
 
 _KEPT = 2_000  # records that nobody follows: over a minute's orders at the standard limits
@@ -34,6 +34,7 @@ class OrderStore:
         self.serial = 0  # counts writes and words, which orders them where the clock cannot
         self.writes: dict[Write, None] = {}  # without a result, or still able to arrive
         self.resting: defaultdict[str, dict[OrderRecord, None]] = defaultdict(dict)  # by symbol
+        self.pull_cost = 0  # the weight that cancelling them would take
         self.extra_room = 0
         self.streaming = False  # endings will be heard of, so resting orders are never forgotten
         # Set by the parts that do the I/O.
@@ -41,9 +42,11 @@ class OrderStore:
         self.on_result: Callable[[Write], None] = _nothing
         self.on_proof: Callable[[Write], None] = _nothing
         self.on_unstreamed: Callable[[OrderRecord, OrderInfo, Write | None], None] | None = None
+        self.on_pull_cost: Callable[[int], None] = _nothing
         self.observers: list[Callable[[OrderRecord], None]] = []
         self.fill_observers: list[Callable[[OrderRecord, Trade, Source], None]] = []
         self._records: OrderedDict[OrderRecord, None] = OrderedDict()
+        self._cancellable: defaultdict[str, set[OrderRecord]] = defaultdict(set)
         self._by_id: dict[tuple[str, bool, int], OrderRecord] = {}
         self._by_name: dict[tuple[str, str], list[OrderRecord]] = {}
         # 72 random bits per client. No `:` or `/`, whose signature on the socket is in doubt.
@@ -336,14 +339,26 @@ class OrderStore:
                 self.mark(other, unsure=True)  # it may have triggered, which COIN-M may not announce
 
     def _changed(self, record: OrderRecord) -> None:
-        if record.rests:
-            self.resting[record.symbol][record] = None
-        else:
-            self.resting[record.symbol].pop(record, None)
+        self._index(record, record.rests)
         if record.waiters or record.parent:
             record.wake()
         for observer in self.observers:
             observer(record)
+
+    def _index(self, record: OrderRecord, rests: bool) -> None:
+        resting, info = self.resting[record.symbol], record.info
+        if info is None or rests == (record in resting):
+            return
+        if rests:
+            resting[record] = None
+        else:
+            del resting[record]
+        cancellable = self._cancellable[record.symbol]
+        if record in cancellable or (rests and can_rest(info.type, info.time_in_force)):
+            self.pull_cost -= _weight_to_pull(len(cancellable))
+            cancellable ^= {record}
+            self.pull_cost += _weight_to_pull(len(cancellable))
+            self.on_pull_cost(self.pull_cost)
 
     def _keep(self, record: OrderRecord) -> OrderRecord:
         records = self._records
@@ -370,7 +385,7 @@ class OrderStore:
 
     def _forget(self, record: OrderRecord) -> None:
         self._records.pop(record, None)
-        self.resting[record.symbol].pop(record, None)
+        self._index(record, False)
         for write in record.writes:
             self.writes.pop(write, None)
         if self.get(record.symbol, record.algo, record.order_id) is record:
@@ -380,3 +395,8 @@ class OrderStore:
             namesakes.remove(record)
             if not namesakes:
                 del self._by_name[key]
+
+
+def _weight_to_pull(orders: int) -> int:
+    """For one symbol: a `cancel_all`, and before it a few orders one by one and the rest in tens."""
+    return 3 + min(orders, 10) + orders // 10 if orders else 0

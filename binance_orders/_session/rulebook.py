@@ -58,11 +58,8 @@ class Rulebook:
     async def load_limits(self, max_wait: float) -> None:
         """Give the governor the listing's limits, and the account's own where the market reports them."""
         session, limits = self._session, self._listing.limits
-        if session.api.order_limits is None:
-            # COIN-M lists only the standard order limits, which must not undo what USD-M said of the account.
-            if session.permits.budget.personal_limits:
-                limits = Limits(weight_1m=limits.weight_1m)
-        else:
+        own = Limits()
+        if session.api.order_limits is not None:  # COIN-M does not report them
             try:
                 own = await session.call(
                     session.api.order_limits, {}, listing.order_limits, max_wait=max_wait
@@ -71,14 +68,8 @@ class Rulebook:
                 raise
             except OrderError as error:
                 log.info("using the listed order limits, as the account's own are unavailable: %s", error)
-            else:
-                session.permits.budget.personal_limits = True
-                limits = msgspec.structs.replace(
-                    limits,
-                    orders_10s=own.orders_10s or limits.orders_10s,
-                    orders_1m=own.orders_1m or limits.orders_1m,
-                )
-        session.adopt(limits)
+        session.permits.adopt(limits, stated=False)
+        session.permits.adopt(msgspec.structs.replace(own, weight_1m=limits.weight_1m), stated=True)
 
     async def run(self) -> None:
         """Refresh now and then, until cancelled."""

@@ -15,6 +15,7 @@ import msgspec
 from binance_orders._governor.bucket import ENTRY, EXIT
 from binance_orders._governor.budget import Permit
 from binance_orders._governor.fifo import QueuedRequest
+from binance_orders._governor.governor import Governor
 from binance_orders._model.hooks import Answered, Sent, Throttled, fire, log
 from binance_orders._model.limits import Limits
 from binance_orders._session import pauses, retry
@@ -41,7 +42,7 @@ _STAMP_LEAD = 1.0  # Binance accepts a timestamp this far ahead of its clock
 class Session:
     """One client's connections, clock and permits."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, governor: Governor) -> None:
         self.settings = settings
         self.api = Endpoints(settings.market)
         self.tasks = Tasks()
@@ -49,7 +50,7 @@ class Session:
         self.stamp_life = settings.recv_window_ms / 1000 + _STAMP_LEAD
         self.clock = Clock()
         self.now = self.clock.now
-        self.permits = settings.governor._permits(settings.account)
+        self.permits = governor._permits(settings.account)
         self.timekeeper = Timekeeper(self.clock, self.permits, self.tasks, self._sample_time)
         self.rest = Rest(
             settings.addresses.rest,
@@ -83,6 +84,8 @@ class Session:
         that no caller's cancellation can lose the reply. `names` gives the client order ids for the hooks.
         """
         endpoint, ids = request.endpoint, None
+        if permit.receipt is not None:
+            request.permitted_until = permit.receipt.until
         if self._hooked or log.isEnabledFor(logging.DEBUG):
             ids = names()
             fire(self._hooks.sent, Sent(endpoint.method, endpoint.path, ids, self.now() - request.asked_at))
@@ -91,7 +94,7 @@ class Session:
         if (
             self.socket is not None
             and carrier is None
-            and self.now() >= self.permits.budget.pause_for(endpoint.cost).until
+            and self.permits.budget.pause_for(endpoint.cost).until <= self.now() <= request.permitted_until
             and self.socket.send(request, on_end)
         ):
             return None
@@ -128,16 +131,12 @@ class Session:
             if (limit := outcome.quoted_limit(failure)) is not None:
                 counter = pauses.counter_of(failure)
                 if limit < self.permits.budget.buckets[counter].limit:
-                    self.adopt(Limits(**{COUNTER_NAMES[counter]: limit}))
+                    self.permits.adopt(Limits(**{COUNTER_NAMES[counter]: limit}), stated=True)
             pause = pauses.pause_for(failure, request, self.permits.budget, self.clock)
             self.permits.pause(self.now() + pause.seconds, pause.reason, orders_only=pause.orders_only)
             scope = "orders" if pause.orders_only else "all requests"
             log.warning("pausing %s for %.1f s: %s", scope, pause.seconds, pause.reason)
             fire(self._hooks.paused, pause)
-
-    def adopt(self, limits: Limits) -> None:
-        """Pass limits that the exchange has stated to the governor."""
-        self.settings.governor._adopt(self.permits.budget, limits)
 
     async def call(
         self,

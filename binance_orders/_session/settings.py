@@ -22,7 +22,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     market: str
     addresses: endpoints.Addresses
     websocket: bool
-    governor: Governor
+    governor: Governor | None
+    exchange: str  # the environment or the base URL, which both markets share
     account: str
     timeout: float
     resolve_timeout: float
@@ -39,7 +40,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             ("hooks", Hooks),
             ("auto_batch", bool),
         ):
-            if not isinstance(value := getattr(self, name), kind):
+            if not isinstance(value := getattr(self, name), kind) and (name, value) != ("governor", None):
                 raise ConfigurationError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
         if not isinstance(self.account, str):
             raise ConfigurationError(f"account must be text, got {type(self.account).__name__}")

@@ -7,7 +7,6 @@ from collections.abc import Callable, Coroutine, Sequence
 from types import TracebackType
 from typing import Any, Self
 
-from binance_orders._governor.bucket import VITAL
 from binance_orders._model.hooks import fire, log
 from binance_orders._session.session import Session
 from binance_orders._session.tasks import stop
@@ -79,13 +78,7 @@ class DeadManSwitch:
     async def __aenter__(self) -> Self:
         if self._entered:
             raise ConfigurationError("this dead-man switch is already armed")
-        permits = self._session.permits
-        per_minute = self._weight * 60 / self._interval
-        if per_minute > permits.budget.buckets[WEIGHT].allowance[VITAL]:
-            raise ConfigurationError(
-                f"renewals would cost {per_minute:.0f} weight a minute; use a longer countdown"
-            )
-        permits.set_aside(self._weight, self._interval)
+        self._session.permits.set_aside(self._weight, self._interval, len(self._countdowns))
         self._entered, self._error = True, None
         self.beat()
         began = self._session.now()
@@ -111,7 +104,7 @@ class DeadManSwitch:
     def _leave(self, *, clean: bool) -> None:
         if self._entered:
             self._entered = False
-            self._session.permits.set_aside(-self._weight, self._interval)
+            self._session.permits.set_aside(-self._weight, self._interval, 0)
             for countdown in self._countdowns:
                 countdown.leave(self._fire_at, clean=clean)
 

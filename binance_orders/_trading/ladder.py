@@ -25,6 +25,9 @@ class Quote(msgspec.Struct, eq=False):
     pull: asyncio.Task[Result] | None = None
     pulled_at: float = 0.0
     pulled: bool = False  # it is not in the book, and cannot arrive
+    wanted: Decimal | None = None  # the price that the last ladder had for it
+    wrong_since: float | None = None  # since when it has been due to move
+    move: Write | None = None  # the last that was to move it
 
     @property
     def gone(self) -> bool:
@@ -77,7 +80,7 @@ class Quote(msgspec.Struct, eq=False):
 Pair = tuple[Quote | None, Order | None]  # keep or modify; with no quote, place; with no order, cancel
 
 
-def plan(quotes: Iterable[Quote], wanted: Iterable[Order]) -> list[Pair]:
+def plan(quotes: Iterable[Quote], wanted: list[Order], tolerance: Decimal) -> list[Pair]:
     """Keeping is free, and a modification costs what a placement does but saves the cancel.
 
     A level that no good quote is left for takes the place of an unwanted one, so that the two never rest together.
@@ -97,10 +100,32 @@ def plan(quotes: Iterable[Quote], wanted: Iterable[Order]) -> list[Pair]:
         else:
             levels[_kind(order)].append(order)
     for kind, alike in spare.items():
+        for order in list(levels[kind]) if tolerance else ():
+            near = [
+                (distance(it.expected()[0], order), index)
+                for index, it in enumerate(alike)
+                if not it.unwanted
+                and is_good(it.expected(), order, tolerance)
+                and not any(crosses(other, it) for other in wanted)
+            ]
+            if near:
+                kept = alike.pop(min(near)[1])
+                levels[kind].remove(order)
+                pairs.append((kept, order))
         alike.sort(key=lambda quote: (quote.unwanted, quote.expected()))
         levels[kind].sort(key=lambda order: order.price or ZERO)
         pairs += itertools.zip_longest(alike, levels[kind])
     return pairs
+
+
+def is_good(terms: tuple[Decimal, Decimal] | None, order: Order, tolerance: Decimal) -> bool:
+    """Whether a quote's price and unfilled quantity will do for a level."""
+    return terms is not None and terms[1] == order.quantity and distance(terms[0], order) <= tolerance
+
+
+def distance(price: Decimal, order: Order) -> Decimal:
+    """How far a price is from a level's."""
+    return EXACT.abs(EXACT.subtract(price, order.price or ZERO))
 
 
 def crosses(order: Order, quote: Quote) -> bool:

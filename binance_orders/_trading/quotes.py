@@ -6,24 +6,38 @@ import asyncio
 import contextlib
 import copy
 import itertools
+import logging
 import math
 from collections import defaultdict
+from decimal import Decimal
 
 from binance_orders._account.feed import Feed
 from binance_orders._account.reconciler import Reconciler
+from binance_orders._governor.bucket import QUOTE
+from binance_orders._governor.queue import budget_timeout
+from binance_orders._model.hooks import log
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.cancelling import Cancel, Cancelling
 from binance_orders._orders.placing import Placing
-from binance_orders._orders.record import OrderRecord, Result, Write
+from binance_orders._orders.record import OrderRecord, Result
 from binance_orders._orders.sender import Sender
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._trading.ladder import Quote
-from binance_orders._trading.round import Requote, Round, Step
-from binance_orders.errors import ClientClosed, InvalidOrder, NotOpen, OrderError, Withdrawn
+from binance_orders._trading.pacer import Pacer
+from binance_orders._trading.round import OVERDUE, Requote, Round, Step
+from binance_orders.errors import (
+    BudgetTimeout,
+    ClientClosed,
+    InvalidOrder,
+    NotOpen,
+    OrderError,
+    PostOnlyRejected,
+    Withdrawn,
+)
 
 Ladders = defaultdict[str, list[Quote]]  # by symbol; a client keeps them from one opening to the next
 
@@ -57,23 +71,29 @@ class Quoting:
         self._latest: defaultdict[str, int] = defaultdict(int)
         self._rounds: defaultdict[str, list[Round]] = defaultdict(list)  # all but the last are stopped
         self._timers: dict[str, tuple[float, asyncio.Handle]] = {}
-        self._moves: list[Write] = []
+        self._missing_since: defaultdict[str, dict[str, float]] = defaultdict(dict)
+        self._early: dict[
+            str, tuple[int, list[Order], Decimal, float]
+        ] = {}  # submitted before the stream was up
+        self.packs = session.settings.auto_batch
+        self.prefers_batches = not session.settings.websocket
+        self._pacer = Pacer.join(self, session.permits.budget)
+        session.permits.waiting_quotes = lambda: len(self.due())
         self._listening: asyncio.Task[OrderError | None] | None = None
         self._ready = False
 
-    async def requote(self, symbol: str, orders: list[Order], max_wait: float) -> Requote:
+    async def requote(self, symbol: str, orders: list[Order], tolerance: Decimal, max_wait: float) -> Requote:
         """Make `orders` the symbol's ladder."""
-        serial, deadline = next(self._serials), self._session.now() + max_wait
+        serial = next(self._serials)
         _check(symbol, orders)
         await self._placing.check_twice(orders, max_wait)
         if orders and not self._ready:
             await self._listen()
-            deadline = self._session.now() + max_wait  # the first ladder would otherwise never be in time
         if self._sender.closing:
             raise ClientClosed("not sent: the client was closed")
         if self._latest[symbol] > serial:
             return Requote(superseded=True)
-        round = self._begin(symbol, serial, orders, deadline)
+        round = self._begin(symbol, serial, orders, tolerance, max_wait)
         try:
             await asyncio.shield(round.finished)
             if not self._ready:  # only now, as pulling quotes waits for nothing
@@ -83,6 +103,22 @@ class Quoting:
             self._abandon(round)
             raise
         return round.report
+
+    def submit(self, symbol: str, orders: list[Order], tolerance: Decimal, max_wait: float) -> None:
+        """The same, for a caller that does not wait. Failures are logged, and go to the orphans."""
+        serial = next(self._serials)
+        _check(symbol, orders)
+        try:
+            self._placing.check(orders)
+        except InvalidOrder:
+            self._rulebook.doubt()  # if the listing is out of date, a later ladder will pass
+            raise
+        if orders and not self._ready:
+            self._supersede(symbol, serial)
+            self._early[symbol] = serial, orders, tolerance, max_wait
+            self._start_listening()
+        else:
+            self._begin(symbol, serial, orders, tolerance, max_wait).unawaited = True
 
     def stop(self, symbol: str) -> None:
         """`cancel_all` outranks every ladder asked for before it."""
@@ -97,24 +133,43 @@ class Quoting:
                 round.report.errors.append(ClientClosed("not sent: the client was closed"))
             round.stopped = True
             self._advance_at(round.symbol, 0.0)
+        self._pacer.leave(self)
 
-    # What a round asks for
+    # What the pacer and the rounds ask for
 
-    def move(self, round: Round, step: Step) -> None:
-        """Place a level, or modify its quote into it."""
-        order = step.order
-        assert order is not None
-        if step.quote is None:
-            write = self._placing.write(order)
-            write.record.quoted = True
-            self._ladders[round.symbol].append(Quote(write.record, order))
-        else:
-            write = self._placing.write(
-                step.quote.change_to(order, self._rulebook.least_notional(round.symbol))
-            )
-        step.write = write
-        round.writes.append(write)
-        self._moves.append(write)
+    def due(self) -> list[Step]:
+        """The steps that lack only budget."""
+        rounds = (it[-1] for it in self._rounds.values() if it and not it[-1].stopped)
+        return [step for round in rounds for step in round.steps if step.due]
+
+    def send(self, steps: list[Step], *, in_batch: bool) -> None:
+        """Place each level, or modify its quote into it."""
+        for step in steps:
+            order, quote, step.due = step.order, step.quote, False
+            assert order is not None
+            if quote is None:
+                write = self._placing.write(order, QUOTE)
+                write.record.quoted = True
+                self._ladders[order.symbol].append(Quote(write.record, order, wanted=order.price))
+                self._missing_since[order.symbol].pop(order.side, None)
+            else:
+                change = quote.change_to(order, self._rulebook.least_notional(order.symbol))
+                write = quote.move = self._placing.write(change, QUOTE)
+            step.write = write
+            step.writes.append(write)
+            self._placing.send_quote(write, max(step.deadline, write.asked_at), in_batch=in_batch)
+            self._advance_at(order.symbol, write.asked_at + OVERDUE)
+
+    def refusal(self, step: Step, now: float) -> OrderError | None:
+        """Why a step that is due will not have its turn by its deadline, if that is known."""
+        budget, cost = self._session.permits.budget, self._session.api.place.cost
+        earliest = budget.earliest(now, cost, QUOTE)
+        if earliest > max(now, step.deadline):
+            return budget_timeout(budget, cost, now, earliest)
+        if now >= step.deadline:
+            text = "not sent within max_wait: the rate budget went to quotes that were more wrong"
+            return BudgetTimeout(text, retry_after=0.0)
+        return None
 
     def pull(self, steps: list[Step]) -> None:
         """Cancel quotes together. A stale quote must go however late it is, so `max_wait` does not apply."""
@@ -134,13 +189,17 @@ class Quoting:
 
     # Rounds
 
-    def _begin(self, symbol: str, serial: int, orders: list[Order], deadline: float) -> Round:
+    def _begin(
+        self, symbol: str, serial: int, orders: list[Order], tolerance: Decimal, max_wait: float
+    ) -> Round:
         self._supersede(symbol, serial)
         quotes = self._ladders[symbol]
         for quote in quotes:
             quote.record.quoted = not quote.gone
         quotes[:] = [it for it in quotes if it.record.quoted]
-        round = Round(symbol, quotes, orders, deadline)
+        round, now = Round(symbol, quotes, orders, tolerance), self._session.now()
+        if changed := round.schedule(now, max_wait, self._missing_since[symbol]):
+            self._session.permits.budget.pace.want(now, changed)
         if self._on_change not in self._store.observers:
             self._store.observers.append(self._on_change)
         self._rounds[symbol].append(round)
@@ -188,11 +247,19 @@ class Quoting:
     def _advance(self, symbol: str) -> None:
         if symbol in self._timers:
             self._timers.pop(symbol)[1].cancel()
-        now, wake_at = self._session.now(), math.inf
-        for round in list(self._rounds[symbol]):
-            wake_at = min(wake_at, round.advance(self, now))
-            moves, self._moves = self._moves, []
-            self._placing.send(moves, round.deadline)
+        now, rounds = self._session.now(), self._rounds[symbol]
+        wake_at = min([round.advance(self, now) for round in rounds], default=math.inf)
+        due = [step for round in rounds[-1:] for step in round.steps if step.due]
+        for step in due:
+            if step.quote is None and step.order is not None and step.order.is_exit:  # exits are not paced
+                self.send([step], in_batch=False)
+        if due:
+            self._pacer.run()
+            if any(step.due for step in due):  # those that must wait learn whether they can
+                wake_at = min(wake_at, rounds[-1].advance(self, now))
+        for round in rounds:
+            if round.unawaited and round.finished.done():
+                self._report(symbol, round.report.errors)
         rounds = self._rounds[symbol] = [it for it in self._rounds[symbol] if not it.finished.done()]
         if rounds:
             self._advance_at(symbol, wake_at)
@@ -202,25 +269,41 @@ class Quoting:
 
     # The stream
 
-    async def _listen(self) -> None:
+    def _report(self, symbol: str, errors: list[OrderError]) -> None:
+        for error in errors:
+            routine = isinstance(error, BudgetTimeout | PostOnlyRejected)
+            log.log(logging.INFO if routine else logging.WARNING, "a quote on %s failed: %s", symbol, error)
+            self._sender.orphans.add(error)
+
+    def _start_listening(self) -> asyncio.Task[OrderError | None]:
         """Only the user stream tells that a quote has filled. Concurrent first calls share one attempt."""
         if self._listening is None or self._listening.done():
             self._reconciler.follow_own()
             self._listening = self._session.tasks.spawn(self._get_ready())
-        listening = self._listening
+        return self._listening
+
+    async def _listen(self) -> None:
+        listening = self._start_listening()
         await asyncio.wait([listening])
         if error := ClientClosed("the client was closed") if listening.cancelled() else listening.result():
             raise copy.copy(error)
 
     async def _get_ready(self) -> OrderError | None:
+        failure = None
         try:
             await self._feed.ready()
             if any(not quote.gone for quotes in self._ladders.values() for quote in quotes):
                 await self._reconciler.look()  # they are from before the client was last closed
+            self._ready = True
         except OrderError as error:
-            return error
-        self._ready = True
-        return None
+            failure = error
+        early, self._early = self._early, {}
+        for symbol, ladder in early.items():
+            if failure is not None:
+                self._report(symbol, [copy.copy(failure)])
+            elif self._latest[symbol] == ladder[0] and not self._sender.closing:
+                self._begin(symbol, *ladder).unawaited = True
+        return failure
 
 
 def _check(symbol: str, orders: list[Order]) -> None:

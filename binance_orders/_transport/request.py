@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import msgspec
@@ -29,6 +30,7 @@ class Request(msgspec.Struct, eq=False):
     deadline: float
     asked_at: float = 0.0
     prepare: Callable[[Request], bool] | None = None
+    permitted_until: float = math.inf
     stamp_ms: int = 0
     sent_at: float = 0.0
     ended_at: float = 0.0

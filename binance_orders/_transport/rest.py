@@ -126,6 +126,8 @@ class Rest:
         now = clock.now()
         if now > request.deadline + DEADLINE_GRACE:
             raise Abandoned("getting a connection took longer than max_wait")
+        if now > request.permitted_until:
+            raise Abandoned("it was held up for so long that its permit ran out")
         if now < self._pause_for(endpoint.cost).until:
             raise Abandoned("the exchange asked for a pause")
         if request.prepare is not None and not request.prepare(request):

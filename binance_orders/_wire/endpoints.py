@@ -18,7 +18,6 @@ COUNTERS = {
     ("REQUEST_WEIGHT", "MINUTE", 1): WEIGHT,
 }
 BATCH_SIZE = 5
-CANCEL_BATCH_SIZE = 10
 
 
 class Cost(msgspec.Struct, frozen=True, cache_hash=True):
@@ -45,6 +44,7 @@ class Endpoint(msgspec.Struct, frozen=True, eq=False):
     cost: Cost
     signed: bool = True
     socket_method: str | None = None
+    batch_size: int = 1
 
 
 class Addresses(msgspec.Struct, frozen=True):
@@ -93,13 +93,13 @@ class Endpoints:
         self.order_limits = Endpoint("GET", f"{v1}/rateLimit/order", one) if usdm else None
 
         self.place = Endpoint("POST", f"{v1}/order", _ORDER, socket_method="order.place")
-        self.place_batch = Endpoint("POST", f"{v1}/batchOrders", _BATCH)
+        self.place_batch = Endpoint("POST", f"{v1}/batchOrders", _BATCH, batch_size=BATCH_SIZE)
         self.test = Endpoint("POST", f"{v1}/order/test", _ORDER) if usdm else None
         modify_cost = _ORDER if usdm else Cost((1, 1, 1), (1, 1, 1))
         self.modify = Endpoint("PUT", f"{v1}/order", modify_cost, socket_method="order.modify")
-        self.modify_batch = Endpoint("PUT", f"{v1}/batchOrders", _BATCH)
+        self.modify_batch = Endpoint("PUT", f"{v1}/batchOrders", _BATCH, batch_size=BATCH_SIZE)
         self.cancel = Endpoint("DELETE", f"{v1}/order", one, socket_method="order.cancel")
-        self.cancel_batch = Endpoint("DELETE", f"{v1}/batchOrders", one)
+        self.cancel_batch = Endpoint("DELETE", f"{v1}/batchOrders", one, batch_size=10)
         self.cancel_all = Endpoint("DELETE", f"{v1}/allOpenOrders", one)
         self.countdown = Endpoint("POST", f"{v1}/countdownCancelAll", _weight(10))
         self.get = Endpoint("GET", f"{v1}/order", one, socket_method="order.status")
@@ -126,6 +126,10 @@ class Endpoints:
             Endpoint("GET", f"{v1}/accountConfig", five)
             if usdm
             else Endpoint("GET", f"{v1}/positionSide/dual", _weight(30))
+        )
+        self.trading_status = Endpoint("GET", f"{v1}/apiTradingStatus", one) if usdm else None
+        self.trading_status_everywhere = (
+            Endpoint("GET", f"{v1}/apiTradingStatus", _weight(10)) if usdm else None
         )
         self.set_leverage = Endpoint("POST", f"{v1}/leverage", one)
         self.set_margin_type = Endpoint("POST", f"{v1}/marginType", one)
