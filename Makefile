@@ -29,6 +29,7 @@ minimum: .venv-minimum/.installed-minimum
 bench: .venv-peers/.installed-peers
 	.venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.py --plot docs/performance.png
 	.venv-peers/bin/python benchmarks/governor_table.py
+	.venv-peers/bin/python tests/freshness.py $(RECORDING)
 	.venv-peers/bin/python benchmarks/shared_budget.py
 	.venv-peers/bin/python benchmarks/market_maker_soak.py
 	cd tests && ../.venv-peers/bin/python -m model 1000000

@@ -1,5 +1,6 @@
 """Adapters for `binance-orders bench --peers`. Each client is used as its own examples use it."""
 
+import asyncio
 import contextlib
 import logging
 import sys
@@ -27,7 +28,7 @@ def params(price):
 
 @contextlib.asynccontextmanager
 async def ccxt(url, limited):
-    async with ccxt_client(url, limited=limited) as client:
+    async with ccxt_client(url, limited=limited) as client, contextlib.AsyncExitStack() as stack:
 
         def order(price):
             return {
@@ -42,7 +43,36 @@ async def ccxt(url, limited):
         async def resting(price):
             return (await client.create_order(PAIR, "limit", "buy", 0.01, float(price)))["id"]
 
+        async def quotes(symbols):
+            """ccxt has no requote. Each quote gets a task that always edits it to the latest price."""
+            await client.load_markets()
+            wanted = {}
+
+            async def follow(symbol, side, changed):
+                pair, order_id, resting = f"{symbol.removesuffix('USDT')}/USDT:USDT", None, None
+                while await changed.wait():
+                    changed.clear()
+                    price = wanted[symbol, side][0]
+                    with contextlib.suppress(Exception):
+                        if order_id is None:
+                            order_id = (await client.create_order(pair, "limit", side, 0.002, price))["id"]
+                        elif price != resting:
+                            await client.edit_order(order_id, pair, "limit", side, 0.002, price)
+                        resting = price
+
+            def want(symbol, ladder):
+                for side, price in ladder:
+                    key = symbol, side.lower()
+                    if key not in wanted:
+                        wanted[key] = [None, asyncio.Event()]
+                        stack.callback(asyncio.create_task(follow(*key, wanted[key][1])).cancel)
+                    wanted[key][0] = float(price)
+                    wanted[key][1].set()
+
+            return want
+
         yield {
+            "quotes": quotes,
             "single": lambda price: client.create_order(**order(price)),
             "batch": lambda price: client.create_orders([order(price) for _ in range(5)]),
             "socket": lambda price: client.create_order_ws(**order(price)),

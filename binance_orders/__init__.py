@@ -28,6 +28,7 @@ from binance_orders._model.hooks import Answered, Hooks, Paused, Sent, Throttled
 from binance_orders._model.limits import Budget, Limits, Usage
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
+from binance_orders._model.ratios import OrderRatios, RatioWarning, TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
 from binance_orders._model.rules import SymbolRules
 from binance_orders._orders.handle import OrderHandle
@@ -103,6 +104,7 @@ __all__ = [
     "OrderHandle",
     "OrderInfo",
     "OrderNotFound",
+    "OrderRatios",
     "OrderUpdate",
     "OutcomeUnknown",
     "Overloaded",
@@ -112,6 +114,7 @@ __all__ = [
     "PostOnlyRejected",
     "QueueFull",
     "RateLimited",
+    "RatioWarning",
     "ReduceOnlyRejected",
     "RegionBlocked",
     "Rejected",
@@ -125,6 +128,7 @@ __all__ = [
     "Tracker",
     "Trade",
     "TradeLite",
+    "TradingIndicator",
     "TradingRestricted",
     "UnknownEvent",
     "Usage",

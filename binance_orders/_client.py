@@ -17,11 +17,13 @@ from binance_orders._model.hooks import Hooks, check_callback
 from binance_orders._model.limits import Budget
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
+from binance_orders._model.ratios import OrderRatios, TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
 from binance_orders._model.rules import SymbolRules
 from binance_orders._model.values import Number, expected, listed
 from binance_orders._orders.handle import OrderHandle
 from binance_orders._orders.orphans import Orphans
+from binance_orders._orders.scores import Scores
 from binance_orders._orders.store import OrderStore
 from binance_orders._parts import Parts
 from binance_orders._session import settings
@@ -87,6 +89,8 @@ class Client:
         self._latest: Parts | None = None  # also while it opens, and after `close`
         self._governor: Governor | None = None
         self._store = OrderStore()
+        self._scores = Scores(self._settings.hooks, linear=name == "usdm")
+        self._store.observers.append(self._scores.note)
         self._orphans = Orphans(self._store, self._settings.hooks)
         self._ladders: Ladders = defaultdict(list)
 
@@ -111,6 +115,7 @@ class Client:
         parts = self._latest = Parts(
             self._settings, self._governor, self._store, self._orphans, self._ladders
         )
+        self._scores.now_ms = parts.session.clock.ms
         await parts.open()
         self._parts = parts
 
@@ -299,7 +304,7 @@ class Client:
         """
         check_callback("on_failure", on_failure)
         length, beats = values.seconds("countdown", countdown, least=0.1), values.flag("heartbeat", heartbeat)
-        return DeadManSwitch(self._here.session, _symbols(symbols), length, beats, on_failure)
+        return DeadManSwitch(lambda: self._here.session, _symbols(symbols), length, beats, on_failure)
 
     # Streams and market making
 
@@ -442,6 +447,13 @@ class Client:
         """The best bid and ask."""
         return await self._here.account.book_ticker(values.symbol(symbol), values.max_wait(max_wait))
 
+    async def trading_status(
+        self, symbol: str | None = None, *, max_wait: float = DEFAULT_MAX_WAIT
+    ) -> list[TradingIndicator]:
+        """The exchange's own scores under its quantitative rules (USD-M), for a symbol (weight 1) or all (10)."""
+        name = None if symbol is None else values.symbol(symbol)
+        return await self._here.account.trading_status(name, values.max_wait(max_wait))
+
     async def position_mode(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> Literal["one-way", "hedge"]:
         """Whether a symbol has one net position, or a long and a short side."""
         return "hedge" if await self._here.account.hedge_mode(values.max_wait(max_wait)) else "one-way"
@@ -474,6 +486,10 @@ class Client:
     def budget(self) -> Budget:
         """What is used, in flight and left of each limit; the queue's length; any pause."""
         return (self._latest or self._open).session.permits.snapshot()
+
+    def order_ratios(self) -> dict[str, OrderRatios]:
+        """By symbol, the ratios that Binance's quantitative rules score, over the current 10-minute cycle."""
+        return {it.symbol: it for it in self._scores.ratios()}
 
     def rules(self, symbol: str) -> SymbolRules:
         """A symbol's filters as last loaded, with `round_price` and `round_quantity`."""

@@ -83,6 +83,7 @@ class Metrics:
             paused=_both(paused, theirs.paused),
             unknown=_both(unknown, theirs.unknown),
             orphaned=theirs.orphaned,
+            ratio_warning=theirs.ratio_warning,
         )
 
     @contextlib.asynccontextmanager

@@ -15,7 +15,7 @@ from binance_orders import (
     Governor,
     Limits,
 )
-from binance_orders.sim import Fault
+from binance_orders.sim import Fault, Simulator
 
 
 @pytest.fixture
@@ -146,3 +146,19 @@ async def test_closing_while_it_opens_stops_the_opening(sim):
         with pytest.raises(ClientClosed):
             await call
     await until(lambda: sim.connections == 0)
+
+
+async def test_clients_without_a_governor_share_one_for_each_exchange(connect, sim):
+    usdm, coinm = (
+        await connect(governor=None),
+        await connect(governor=None, market="coinm", base_url=sim.url + "/"),
+    )
+    contracts = bid(quantity=1, symbol="BTCUSD_PERP", time_in_force="IOC")
+    await asyncio.gather(
+        usdm.place_many([bid(time_in_force="IOC")] * 200), coinm.place_many([contracts] * 200)
+    )
+    assert (sim.stats.accepted, sim.stats.throttled) == (400, 0)
+    async with Simulator() as other:
+        elsewhere = await connect(governor=None, base_url=other.url)
+        assert elsewhere.budget().orders_1m.used == 0
+        await elsewhere.close()

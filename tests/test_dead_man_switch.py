@@ -4,7 +4,7 @@ import contextlib
 import pytest
 from helpers import bid, end, fleeting, takes
 
-from binance_orders import ConfigurationError, NotOpen, SwitchLapsed
+from binance_orders import ConfigurationError, NotOpen, Rejected, SwitchLapsed
 from binance_orders.sim import Fault
 
 
@@ -138,4 +138,51 @@ async def test_a_renewal_that_arrives_after_a_clean_exit_does_not_leave_it_armed
         sim.inject(fault, path="countdownCancelAll", seconds=1.5)
         await asyncio.sleep(1.1)
     await asyncio.sleep(30)
+    assert sim.open_orders()
+
+
+async def test_switches_that_would_leave_cancels_no_weight_are_refused_with_the_numbers(connect, sim):
+    symbols = [f"S{number}USDT" for number in range(35)]
+    for symbol in symbols:
+        sim.list_symbol(symbol, price=100)
+    client = await connect()
+    async with client.dead_man_switch(symbols[:30]) as switch:
+        with (
+            takes(0, 0),
+            pytest.raises(ConfigurationError, match="up to 350 .* take 2100, .* need 105, of 2400"),
+        ):
+            await client.dead_man_switch(symbols[30:]).__aenter__()
+        for _ in range(7):
+            await asyncio.sleep(10)
+            weight = client.budget().weight_1m
+            assert weight.used + weight.in_flight + weight.remaining + weight.set_aside == 2400
+            assert weight.set_aside >= 300
+            with takes(0, 0.01):
+                await client.cancel_all("S0USDT")
+        assert (switch.healthy, sim.stats.throttled) == (True, 0)
+
+
+async def test_a_disarm_that_arrives_late_does_not_turn_the_next_switch_off(client, sim):
+    await client.place(bid())
+    async with client.dead_man_switch("BTCUSDT", countdown=30):
+        sim.inject(Fault.UNKNOWN_LATE, path="countdownCancelAll", seconds=2)
+    with contextlib.suppress(ZeroDivisionError):
+        async with client.dead_man_switch("BTCUSDT", countdown=30):
+            await asyncio.sleep(3)
+            raise ZeroDivisionError
+    await asyncio.sleep(31)
+    assert not sim.open_orders()
+
+
+@pytest.mark.parametrize("how", ["a refused entry", "an exit after reopening"])
+async def test_nothing_stays_armed_after(client, sim, how):
+    await client.place(bid())
+    if how == "a refused entry":
+        with pytest.raises(Rejected):
+            await client.dead_man_switch(["BTCUSDT", "NOPEUSDT"], countdown=6).__aenter__()
+    else:
+        async with client.dead_man_switch("BTCUSDT", countdown=6):
+            await client.close()
+            await client.open()
+    await asyncio.sleep(10)
     assert sim.open_orders()

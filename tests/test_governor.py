@@ -4,6 +4,7 @@ import asyncio
 import random
 
 import pytest
+from fake_time import now
 from helpers import (
     at_second,
     bid,
@@ -365,3 +366,76 @@ async def test_a_mixed_load_with_cancelled_callers_earns_no_429(sim, connect, se
     await client.orphans()
     assert sim.stats.throttled == 0
     assert sim.stats.accepted > 300
+
+
+@pytest.mark.parametrize("rate", [25, 29])
+async def test_a_steady_flow_beyond_what_singles_allow_never_waits_long(sim, client, rate):
+    sim.set_latency(LATENCY)
+    began, calls = now(), []
+    for number in range(rate * 65):
+        await asyncio.sleep(began + number / rate - now())
+        calls.append(client.submit(fleeting()))
+    waits = sorted([(await it.accepted()).queue_time for it in calls])
+    assert (waits[int(0.99 * len(waits))] < 0.3, sim.stats.throttled) == (True, 0), waits[-30:]
+    await asyncio.sleep(1)
+    assert (await client.place(fleeting())).queue_time < 0.001
+
+
+async def test_cancels_never_wait_for_weight_that_entries_have_spent(sim, connect):
+    sim.set_latency(LATENCY)
+    sim.limits.weight_1m, symbols, waits = 1200, [f"S{number}USDT" for number in range(25)], []
+    for symbol in symbols:
+        sim.list_symbol(symbol, price=100)
+    client = await connect()
+
+    async def cancel_and_replace(symbol):
+        while True:
+            ack = await client.place(bid(99, 1, symbol))
+            await asyncio.sleep(0.2)
+            waits.append((await client.cancel(symbol, order_id=ack.order_id)).queue_time)
+
+    tasks = [asyncio.create_task(cancel_and_replace(it)) for it in symbols * 2]
+    await asyncio.sleep(58)
+    await end(tasks)
+    assert (max(waits) < 0.1, len(waits) > 800, sim.stats.throttled) == (True, True, 0), (
+        max(waits),
+        len(waits),
+    )
+
+
+async def test_an_order_that_could_not_be_cancelled_waits_for_weight(sim, client):
+    sim.spend(weight=2395 - client.budget().weight_1m.used)
+    await client.balances()
+    with pytest.raises(BudgetTimeout, match="could not cancel it"):
+        await client.place(bid(), max_wait=1)
+    await client.place(buy(), max_wait=0)
+
+
+async def test_a_symbols_cancels_are_merged_when_weight_is_short(sim, client):
+    acks = await client.place_many([bid()] * 30)
+    sim.spend(weight=1500)
+    await client.balances()
+    await asyncio.gather(*(client.cancel("BTCUSDT", order_id=it.order_id) for it in acks))
+    assert (len(sim.requests("DELETE")), sim.open_orders()) == (3, [])
+
+
+@pytest.mark.parametrize("other", ["symbol", "client"])
+async def test_a_long_queue_starves_no_other_symbol_or_client(sim, connect, make_governor, other):
+    governor = make_governor()
+    busy = await connect(governor=governor)
+    quiet = busy if other == "symbol" else await connect(governor=governor)
+    backlog = asyncio.create_task(busy.place_many([fleeting()] * 3000, max_wait=300))
+    await asyncio.sleep(1)
+    with takes(8, 9.1):
+        await quiet.place(bid(2900, 1, "ETHUSDT") if other == "symbol" else bid(), max_wait=10)
+    await end([backlog])
+
+
+async def test_a_program_that_restarts_in_a_loop_earns_no_429(sim, connect, make_governor):
+    for _ in range(10):
+        client = await connect(governor=make_governor())
+        tasks = saturate(client, tasks=8)
+        await asyncio.sleep(1.9)
+        await end(tasks)
+        await client.close()
+    assert sim.stats.throttled == 0

@@ -87,7 +87,8 @@ async def test_a_handle_cancels_its_order_wherever_it_is(client, sim, name, orde
         sim.inject(fault, seconds=2)
     handle = client.submit(order(client_order_id=name))
     await asyncio.sleep(0.05)
-    assert (await handle.cancel()).status == "CANCELED"
+    with takes(0, 3):
+        assert (await handle.cancel()).status == "CANCELED"
     await asyncio.sleep(15)
     assert not sim.open_orders()
 

@@ -194,3 +194,65 @@ async def test_a_stop_that_its_lookup_misses_is_still_cancelled(connect, sim):
 
     sim._server._gateway.routes.add("GET /fapi/v1/algoOrder", miss, 1)
     assert (await (await connect()).cancel(S, order_id=ack.order_id)).status == "CANCELED"
+
+
+async def test_many_unknown_orders_are_swept_without_a_storm_of_cancels(connect, sim):
+    client = await connect(resolve_timeout=0)
+    sim.inject(Fault.UNKNOWN_LATE, times=999, method="POST", seconds=3)
+    await client.place_many([bid()] * 150)
+    await client.cancel_all(S)
+    assert (sim.stats.accepted, sim.open_orders(), len(sim.requests("DELETE")) < 60) == (150, [], True)
+
+
+@pytest.mark.parametrize("fault", [Fault.LATE, Fault.UNKNOWN_LATE])
+async def test_a_sweep_that_arrives_late_hits_no_later_order_and_holds_up_no_market_order(client, sim, fault):
+    sim.inject(fault, path="allOpenOrders", seconds=3)
+    await client.cancel_all(S)
+    with takes(0, 0.01):
+        await client.place(buy())
+    await client.place(bid())
+    await asyncio.sleep(10)
+    assert prices(sim) == [59000]
+
+
+async def test_a_refusal_of_one_sweep_does_not_say_that_nothing_changed(client, sim):
+    sim.inject(Fault.REGION, path="algoOpenOrders")
+    with pytest.raises(bo.NoReply, match="451.*may still have open: conditional orders"):
+        await client.cancel_all(S)
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+async def test_a_stop_is_cancelled_and_replaced_under_one_client_id(connect, sim, restarted):
+    client = await connect()
+    await client.place(stop(client_order_id="guard"))
+    client = await connect() if restarted else client
+    [old], new = await asyncio.gather(
+        client.cancel_many(S, client_order_ids=["guard"]), client.place(stop(client_order_id="guard"))
+    )
+    assert (old.status, [it.order_id for it in sim.open_orders()]) == ("CANCELED", [new.order_id])
+
+
+@pytest.mark.parametrize("suffix", ["", "-sl"])
+async def test_a_stop_named_after_its_entry_is_found(client, sim, suffix):
+    name = (await client.place(buy(response_type="RESULT"))).client_order_id + suffix
+    await client.place(stop(client_order_id=name))
+    assert ((await client.cancel(S, client_order_id=name)).status, sim.open_orders()) == ("CANCELED", [])
+
+
+async def test_a_client_id_in_both_books_means_both_orders(client, sim):
+    await client.place_many([bid(client_order_id="x"), stop(client_order_id="x")])
+    await client.cancel(S, client_order_id="x")
+    assert not sim.open_orders()
+
+
+async def test_a_lost_cancel_is_not_proved_by_a_lagging_read_of_an_old_namesake(connect, sim):
+    client, other = await connect(), await connect()
+    await client.place(buy(client_order_id="slot"))
+    await asyncio.sleep(60)
+    sim.delay_reads(1)
+    live = await other.place(bid(client_order_id="slot"))
+    sim.inject(Fault.UNKNOWN_BEFORE)
+    assert ((await client.cancel(S, client_order_id="slot")).order_id, sim.open_orders()) == (
+        live.order_id,
+        [],
+    )

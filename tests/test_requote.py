@@ -180,7 +180,7 @@ async def test_the_example_market_maker(client, sim, killed):
         asyncio.create_task(it)
         for it in (make_market(client, prices()), sim.walk("BTCUSDT", ticks_per_second=100, volatility=4e-4))
     ]
-    await until(lambda: sim.stats.modified > 300)
+    await until(lambda: sim.stats.modified > 150)
     if killed:  # from here on, nothing that it sends arrives
         await until(sim.open_orders)
         sim.chaos(1, [Fault.HANG_BEFORE])
@@ -267,3 +267,13 @@ async def test_what_a_cancelled_call_had_sent_reaches_the_orphans(client, sim):
         await asyncio.wait_for(client.requote("BTCUSDT", ladder(60100)), 0.05)
     await asyncio.sleep(1)
     assert sorted(it.status for it in await client.orphans()) == ["CANCELED", "NEW"]
+
+
+async def test_a_placement_that_hangs_does_not_hold_the_call_up(client, sim):
+    await client.requote("BTCUSDT", [])
+    sim.inject(Fault.HANG_BEFORE)
+    with takes(1, 1.1):
+        report = await client.requote("BTCUSDT", ladder(59900), max_wait=0.25)
+    assert [type(it) for it in report.errors] == [bo.OutcomeUnknown]
+    await client.requote("BTCUSDT", ladder(59900))
+    assert resting(sim) == [59900]

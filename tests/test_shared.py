@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import datetime
 import ipaddress
+import random
 import signal
 import ssl
 import traceback
@@ -11,6 +12,7 @@ import traceback
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
+from fake_time import now
 from helpers import (
     at_second,
     bid,
@@ -267,3 +269,112 @@ def self_signed():
         .sign(key, hashes.SHA256())
         .public_bytes(serialization.Encoding.PEM)
     )
+
+
+async def burst(client, count):
+    await asyncio.gather(
+        *(client.place(fleeting(), max_wait=2) for _ in range(count)), return_exceptions=True
+    )
+
+
+@pytest.mark.parametrize("first", ["connected", "cut off", "together"])
+async def test_a_member_that_is_cut_off_and_one_that_is_not_earn_no_429(sim, connect, first):
+    sim.set_latency(LATENCY)
+    connected, apart = await connect(), await connect()
+    await asyncio.sleep(1.5)
+    cut_off(apart)
+    await at_second(sim, 2, 10)
+    await burst(connected, 1)
+    bursts = [burst(connected, 295), burst(apart, 90)][:: -1 if first == "cut off" else 1]
+    for each in [asyncio.gather(*bursts)] if first == "together" else bursts:
+        await each
+    assert (apart.budget().degraded, sim.stats.throttled, sim.stats.accepted >= 285) == (True, 0, True)
+
+
+async def test_members_that_burst_just_after_the_turn_without_redis_earn_no_429(sim, connect):
+    sim.set_latency(LATENCY)
+    clients = [await connect() for _ in range(4)]
+    await asyncio.sleep(1.5)
+    for client in clients:
+        cut_off(client)
+    await at_second(sim, 0.1, 10)
+    tasks = saturate(*clients, tasks=30)
+    await asyncio.sleep(13)
+    await end(tasks)
+    assert (sim.stats.throttled, sim.stats.accepted > 400) == (0, True)
+
+
+@pytest.mark.parametrize("delay", [0.3, 0.55, 3])
+async def test_a_slow_redis_earns_no_429(sim, connect, monkeypatch, delay):
+    sim.set_latency(LATENCY)
+    clients, call, chance = [await connect() for _ in range(3)], Store.call, random.Random(1)
+
+    async def slowly(self, sync, timeout):
+        try:
+            async with asyncio.timeout(timeout):
+                await asyncio.sleep(chance.uniform(0, delay / 2))
+                verdict = await asyncio.shield(call(self, sync, 5))
+                await asyncio.sleep(chance.uniform(0, delay / 2))
+                return verdict
+        except TimeoutError:
+            raise StoreDown("slow") from None
+
+    tasks = saturate(*clients, tasks=40)
+    await at_second(sim, 9.7)
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "call", slowly)
+        await asyncio.sleep(25)
+    await end(tasks)
+    assert (sim.stats.throttled, sim.stats.accepted > 700) == (0, True)
+
+
+async def test_a_permit_from_before_a_long_pause_is_not_used(sim, connect, monkeypatch):
+    paused, other = await connect(), await connect()
+    await burst(paused, 1)
+    store = paused._parts.session.permits._member._store
+    call, until_ = store.call, asyncio.get_running_loop().time() + 25
+
+    async def frozen(sync, timeout):
+        verdict = await call(sync, timeout) if sync.wishes or now() > until_ else None
+        await asyncio.sleep(until_ - now())
+        return verdict or await call(sync, timeout)
+
+    store.call = frozen
+    waking = asyncio.create_task(paused.place_many([fleeting()] * 200))
+    await at_second(sim, 22)
+    await burst(other, 295)
+    await waking
+    assert sim.stats.throttled == 0
+
+
+async def test_fallback_state_belongs_to_the_budget(sim, connect, make_governor, redis_server):
+    governor = make_governor()
+    first, second = await connect(governor=governor), await connect(governor=governor, market="coinm")
+    redis_server.kill()
+    await asyncio.sleep(2)
+    await first.close()
+    assert second.budget().degraded
+    await second.close()
+    redis_server.start()
+    third = await connect(governor=governor)
+    await at_second(sim, 10.1)
+    await spend_the_window(third)
+    assert (sim.stats.accepted, third.budget().degraded) == (295, False)
+
+
+async def test_limits_that_one_member_learns_hold_for_all_but_an_override_is_its_own(
+    sim, connect, make_governor
+):
+    sim.limits.orders_10s = 1000
+    coinm = await connect(market="coinm")
+    capped = await connect(governor=make_governor(limits=bo.Limits(orders_10s=50)))
+    await asyncio.sleep(1.1)
+    assert [it.budget().orders_10s.limit for it in (coinm, capped)] == [1000, 50]
+
+
+async def test_switches_are_afforded_over_all_members(sim, connect):
+    first, second = await connect(), await connect()
+    async with first.dead_man_switch("BTCUSDT", countdown=1.2):
+        await asyncio.sleep(1.1)
+        with pytest.raises(bo.ConfigurationError, match="other switches take 1510"):
+            await second.dead_man_switch("ETHUSDT", countdown=1.2).__aenter__()

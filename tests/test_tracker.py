@@ -209,3 +209,29 @@ async def test_a_mute_stream_is_noticed_by_another_programs_trade(connect, sim):
         await until(lambda: not tracker.synced, 15)
         await tracker.wait_synced()
         assert_tracker_matches(tracker, sim)
+
+
+async def test_a_second_tracker_keeps_no_position_from_the_first(client, sim):
+    async with client.tracker("BTCUSDT") as tracker:
+        await tracker.wait_done(await client.place(buy()))
+    await client.place(sell())
+    async with client.tracker("BTCUSDT") as tracker:
+        assert (tracker.synced, tracker.position("BTCUSDT")) == (True, 0)
+
+
+@pytest.mark.parametrize("streamed", [True, False])
+async def test_reads_that_are_seen_to_lag_do_not_make_it_synced(client, sim, streamed):
+    await client.set_position_mode("hedge")
+    async with client.tracker("BTCUSDT") as tracker:
+        await asyncio.sleep(15)
+        sim.delay_reads(3)
+        sim.cut_sockets(api=False, streams=not streamed)
+        for order in (buy(1, position_side="LONG", response_type="RESULT"), sell(1, position_side="SHORT")):
+            await client.place(order)
+            await asyncio.sleep(0.01)
+        await client.place(buy(1, position_side="SHORT"))
+        await asyncio.sleep(0.01)
+        sim.cut_sockets(api=False)
+        await asyncio.sleep(0.1)
+        await tracker.wait_synced()
+        assert (tracker.position("BTCUSDT", "LONG"), len(tracker.fills())) == (1, 3)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from binance_orders._model.ratios import TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, Position
 from binance_orders._session.session import Session
 from binance_orders._wire import decode
 from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import Endpoint
-from binance_orders.errors import Rejected
+from binance_orders.errors import InvalidOrder, Rejected
 
 
 class Account:
@@ -32,6 +33,15 @@ class Account:
         """The best bid and ask."""
         return await self._session.call(
             self._api.book_ticker, {"symbol": symbol}, decode.book_ticker, max_wait=max_wait
+        )
+
+    async def trading_status(self, symbol: str | None, max_wait: float) -> list[TradingIndicator]:
+        """The exchange's scores under the quantitative rules."""
+        endpoint = self._api.trading_status if symbol else self._api.trading_status_everywhere
+        if endpoint is None:
+            raise InvalidOrder("market", "COIN-M does not report the trading status")
+        return await self._session.call(
+            endpoint, {"symbol": symbol} if symbol else {}, decode.indicators, max_wait=max_wait
         )
 
     async def hedge_mode(self, max_wait: float) -> bool:

@@ -55,7 +55,7 @@ class Positions:
             self._held[key] = replace(position, **_STALE)
             self._streamed.add(key)
 
-    def read(self, rows: list[Position], last_fill_ms: Mapping[str, int]) -> bool:
+    def read(self, rows: list[Position], last_fill_ms: Mapping[_Key, int]) -> bool:
         """Take in a read of all that are not flat. Returns false if it may lag behind what is known."""
         current, listed = True, {(it.symbol, it.position_side): it for it in rows}
         for key in listed.keys() | self._held.keys():
@@ -66,7 +66,7 @@ class Positions:
             if row is not None:
                 newer = _time(row) >= _time(held) - settled * 1000 * self._clock.step_back
             else:  # a flat position has no row, and so no time
-                newer = settled or last_fill_ms.get(key[0], 0) > _time(held)
+                newer = settled or last_fill_ms.get(key, 0) > _time(held)
             if newer and (latest := row or (held and replace(held, position_amt=_ZERO))):
                 self._held[key] = replace(latest, **_STALE)
                 self._streamed.discard(key)

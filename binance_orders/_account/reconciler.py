@@ -42,6 +42,7 @@ class _Doubt(msgspec.Struct):
 
     since: float
     due: float
+    serial: int
 
 
 class Reconciler:
@@ -75,7 +76,9 @@ class Reconciler:
         self._gap_ms: int | None = None
         self._doubts: dict[OrderRecord, _Doubt] = {}
         self._missing: set[OrderRecord] = set()  # neither listed nor found, and so perhaps open
-        self._last_fill_ms: dict[str, int] = {}  # also the symbols that have been seen
+        self._seen: set[str] = set()
+        self._last_fill_ms: dict[tuple[str, str], int] = {}
+        self._began_ms = math.inf  # a tracker needs every fill of the orders created after this
         self._audits = itertools.count()
         self._audited_at = self._positions_at = 0.0
 
@@ -85,7 +88,8 @@ class Reconciler:
         self._scopes.append(scope)
         try:
             await self._feed.ready()
-            await self.look()
+            if not await self.look():
+                self._mended_by = self._mended_by or self._session.now()
         except BaseException:
             await self.unfollow(scope)
             raise
@@ -127,7 +131,7 @@ class Reconciler:
 
     def has_seen(self, symbol: str) -> bool:
         """Whether there has been word of an order or a position on a symbol."""
-        return symbol in self._last_fill_ms or any(it.symbol == symbol for it in self.positions.open())
+        return symbol in self._seen or any(it.symbol == symbol for it in self.positions.open())
 
     async def look(self) -> bool:
         """Read what is followed, and any gap's history. Returns false if the reads were seen to lag."""
@@ -147,18 +151,18 @@ class Reconciler:
                     self.refused.pop(symbol, None)
         current = True
         if self._scopes:
-            positions = await self._account.positions(None, DEFAULT_MAX_WAIT)
             if since is not None:
-                seen = {*self._last_fill_ms, *(it.symbol for it in [*positions, *self.positions.open()])}
-                seen.update(it.record.symbol for it in store.writes)
-                for symbol in sorted((seen if tracked is None else tracked) - self.refused.keys()):
+                for symbol in sorted(await self._symbols_with_news() if tracked is None else tracked):
                     with self._unless_refused(symbol):
                         await self._read_orders(symbol, since)
                         await self._read_trades(symbol, since)
-            current, self._positions_at = (
-                self.positions.read(positions, self._last_fill_ms),
+                current = not any(self._is_tracked(it) and self._lacks_fills(it) for it in self._doubts)
+            # After the fills, so that it is no older than they are.
+            positions, self._positions_at = (
+                await self._account.positions(None, DEFAULT_MAX_WAIT),
                 self._session.now(),
             )
+            current &= self.positions.read(positions, self._last_fill_ms)
         self._check_unlisted(asked)
         await self._resolve_doubts()
         return current
@@ -171,7 +175,7 @@ class Reconciler:
             self._feed.on_connect = self._on_connect
             self._store.observers.append(self._on_change)
             self._store.fill_observers.append(self._on_fill)
-            self.positions.reconnect()
+            self.positions, self._began_ms = Positions(self._session.clock, _LONGEST_LAG), math.inf
             self._task = self._session.tasks.spawn(self._run())
             if self._feed.connected:
                 self._on_connect()
@@ -257,6 +261,7 @@ class Reconciler:
 
     def _on_connect(self) -> None:
         self.positions.reconnect()
+        self._began_ms = min(self._began_ms, self._session.clock.ms() + 1000 * self._session.clock.error + 1)
         self._look_in(_USUAL_LAG, _LONGEST_LAG)
 
     def _on_event(self, event: events.Event | None) -> None:
@@ -273,14 +278,18 @@ class Reconciler:
         self.changed.set()
 
     def _on_fill(self, record: OrderRecord, trade: Trade, source: Source) -> None:
-        self._last_fill_ms[trade.symbol] = max(trade.time, self._last_fill_ms.get(trade.symbol, 0))
+        if trade.position_side is not None:
+            key = trade.symbol, trade.position_side
+            self._last_fill_ms[key] = max(trade.time, self._last_fill_ms.get(key, 0))
 
     def _on_change(self, record: OrderRecord) -> None:
-        self._last_fill_ms.setdefault(record.symbol, 0)
+        self._seen.add(record.symbol)
         if self._lacks_word(record) and self._follows(record):
             told = record.heard_serial > self._feed.connected_serial and self._feed.connected
             self._doubt(record, _USUAL_LAG if told else 0.0)  # as a rule, the stream is about to tell
-        elif record in self._doubts and not record.rests:
+        elif record in self._doubts and not (
+            record.rests and record.heard_serial <= self._doubts[record].serial
+        ):
             del self._doubts[record]
             self._missing.discard(record)
         self.changed.set()
@@ -291,22 +300,35 @@ class Reconciler:
         return record.quoted or record.has_handle
 
     def _follows(self, record: OrderRecord) -> bool:
-        tracked = any(scope is None or record.symbol in scope for scope in self._scopes)
-        return tracked or self._is_own(record)
+        return self._is_tracked(record) or self._is_own(record)
+
+    def _is_tracked(self, record: OrderRecord) -> bool:
+        return any(scope is None or record.symbol in scope for scope in self._scopes)
 
     def _lacks_word(self, record: OrderRecord) -> bool:
         """Whether it is known to have changed in a way that its record does not show."""
         if record.exhausted or record.order_id is None:
             return False
         last = record.child or record
+        if self._lacks_fills(record):
+            return True
         if last.ended or record.ended:
             return not record.is_complete(fills=record.has_handle)
         return last.gone or last.unsure or (last.parent is not None and last.info is None)
 
+    def _lacks_fills(self, record: OrderRecord) -> bool:
+        last = record.child or record
+        if last.info is None or not last.info.executed_qty or last.exhausted:
+            return False
+        if record.has_handle and last.ended:
+            return not last.is_complete(fills=True)
+        tracked = last.created_ms > self._began_ms and self._is_tracked(last)
+        return (tracked or record.has_handle) and last.filled < last.info.executed_qty
+
     def _doubt(self, record: OrderRecord, delay: float) -> None:
         if record not in self._doubts:
             now = self._session.now()
-            self._doubts[record] = _Doubt(now, now + delay)
+            self._doubts[record] = _Doubt(now, now + delay, self._store.serial)
             self._wake.set()
 
     def _check_unlisted(self, asked: int) -> None:
@@ -340,9 +362,7 @@ class Reconciler:
                 await self._look_up(record, asked)
             if record.child is not None:  # which that lookup may just have revealed
                 await self._look_up(record.child, asked)
-        unfilled = [
-            (it.child or it).created_ms for it in records if it.has_handle and _lacks_fills(it.child or it)
-        ]
+        unfilled = [(it.child or it).created_ms for it in records if self._lacks_fills(it)]
         if unfilled:
             await self._read_trades(symbol, min(unfilled) - _OVERLAP_MS)
 
@@ -365,11 +385,21 @@ class Reconciler:
                 if missing:
                     self._missing.add(record)
                 return
-            self._store.exhaust(last)
+            self._store.exhaust(last, left_the_book=missing or not last.rests)
         self._doubts.pop(record, None)
         self._missing.discard(record)
 
     # Reading
+
+    async def _symbols_with_news(self) -> set[str]:
+        """Those that may have had fills in a gap, for a tracker of all symbols."""
+        positions = [*await self._account.positions(None, DEFAULT_MAX_WAIT), *self.positions.open()]
+        names = {
+            *self._seen,
+            *(it.symbol for it in positions),
+            *(it.record.symbol for it in self._store.writes),
+        }
+        return names - self.refused.keys()
 
     async def _read_orders(self, symbol: str, since_ms: int) -> None:
         for info in await self._history.orders(symbol, self._recent(since_ms), None, False, DEFAULT_MAX_WAIT):
@@ -395,7 +425,3 @@ class Reconciler:
             if symbol not in self.refused:
                 log.warning("%s cannot be followed: %s", symbol, error)
             self.refused[symbol] = error
-
-
-def _lacks_fills(record: OrderRecord) -> bool:
-    return record.info is not None and bool(record.info.executed_qty) and not record.is_complete(fills=True)

@@ -9,7 +9,7 @@ import hmac
 import itertools
 import json
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from functools import partial
 from urllib.parse import quote
 
@@ -17,6 +17,7 @@ import aiohttp
 from yarl import URL
 
 from binance_orders import Client, Credentials, Governor, Order
+from binance_orders._bench import lag
 from binance_orders._bench.harness import FLOOR, PARSING_FLOOR, US, Calls, Contender
 from binance_orders.sim import Simulator
 
@@ -45,7 +46,13 @@ async def _ours(url: str, limited: bool) -> AsyncIterator[Calls]:
         async def resting(price: str) -> int | None:
             return (await rest.place(Order.limit("BTCUSDT", "BUY", quantity="0.01", price=price))).order_id
 
+        async def quotes(symbols: list[str]) -> Callable[[str, lag.Ladder], None]:
+            return lambda symbol, ladder: socket.submit_quotes(
+                symbol, [Order.limit(symbol, side, quantity=lag.SIZE, price=price) for side, price in ladder]
+            )
+
         yield {
+            "quotes": quotes,
             "single": lambda price: rest.place(order(price)),
             "batch": lambda price: rest.place_batch([order(price) for _ in range(5)]),
             "socket": lambda price: socket.place(order(price)),

@@ -9,18 +9,22 @@ import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import aiohttp
 import msgspec
 
 from binance_orders import BinanceOrdersError
+from binance_orders._bench.lag import Quoted
 
 US, FLOOR, PARSING_FLOOR = "binance_orders", "bare aiohttp", "aiohttp + json"
 PRICES = [f"{59000 + step / 10:.1f}" for step in range(997)]
 
 # By name: "single", "batch" and "socket" each take a price and send IOC orders for 0.01 BTCUSDT. "rest" places
-# one that stays open and returns its id, and "cancel" takes such an id. A contender offers what it can.
+# one that stays open and returns its id, and "cancel" takes such an id. "quotes" takes the symbols to
+# quote, and returns a plain function that is given a symbol and its latest (side, price) pairs. A contender offers
+# what it can.
 Calls = dict[str, Callable[[Any], Awaitable[Any]]]
 
 
@@ -53,6 +57,8 @@ class Bench:
     contenders: Sequence[Contender]
     scale: float
     progress: Callable[[str], None]
+    recording: Path | None = None
+    traces: dict[str, Quoted] = field(default_factory=dict)  # for the plot: one symbol's quotes, by contender
     prices: itertools.cycle[str] = field(default_factory=lambda: itertools.cycle(PRICES))
 
     def scaled(self, full: int, least: int = 1) -> int:

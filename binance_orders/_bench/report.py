@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import os
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import msgspec
 
 from binance_orders._bench.harness import US, Row
+from binance_orders._bench.lag import Ladder, Quoted
 
 FORMAT_VERSION = 1
 TITLES = {
@@ -23,17 +24,19 @@ TITLES = {
     "call-to-wire": "From the call to the bytes leaving",
     "round-trip": "From the call to its result",
     "limits": "One clock minute under the real limits",
+    "freshness": "Quote freshness: ten symbols with two quotes each",
     "cancel": "Time to cancel",
     "memory": "Memory",
     "startup": "Start-up",
 }
+_TRACED_SECONDS = 30
 _PANELS = (
     ("cpu", "single", "CPU per single order"),
     ("cpu", "batch", "CPU per batch of five"),
     ("cpu", "socket", "CPU per order on the socket"),
     ("call-to-wire", "p99", "Call to wire, p99"),
     ("limits", "accepted", "Accepted in one minute (more is better)"),
-    ("limits", "429s", "429s in that minute"),
+    ("freshness", "p99 lag", "Quote lag, p99, ms"),
 )
 
 
@@ -58,7 +61,11 @@ def table(rows: Sequence[Row]) -> str:
 
 
 def _cell(row: Row) -> str:
-    value = f"{row.value:,.0f}" if abs(row.value) >= 20 or row.value == int(row.value) else f"{row.value:.1f}"
+    value = (
+        f"{row.value:,.0f}"
+        if (abs(row.value) >= 20 and row.unit != "%") or row.value == int(row.value)
+        else f"{row.value:.1f}"
+    )
     return value if row.ratio is None else f"{value} ({row.ratio:.2f}x)"
 
 
@@ -76,8 +83,8 @@ def as_json(rows: Sequence[Row], scale: float) -> bytes:
     return msgspec.json.format(msgspec.json.encode(document)) + b"\n"
 
 
-def plot(rows: Sequence[Row], path: Path) -> bool:
-    """Draw the headline figures. Returns false if the run has none of them."""
+def plot(rows: Sequence[Row], traces: Mapping[str, Quoted], path: Path) -> bool:
+    """Draw the headline figures, and any traced quotes. Returns false if the run has none of them."""
     panels = [
         (title, [it for it in rows if (it.scenario, it.metric) == (scenario, metric)])
         for scenario, metric, title in _PANELS
@@ -85,13 +92,14 @@ def plot(rows: Sequence[Row], path: Path) -> bool:
     panels = [panel for panel in panels if panel[1]]
     if not panels:
         return False
-    columns = min(3, len(panels))
-    lines = -(-len(panels) // columns)
+    columns = 3 if traces else min(3, len(panels))
+    lines = -(-len(panels) // columns) + bool(traces)
     figure: Any = importlib.import_module("matplotlib.figure").Figure(
         figsize=(4.6 * columns, 3.0 * lines), layout="constrained"
     )
-    for number, (title, bars) in enumerate(panels, 1):
-        axes = figure.add_subplot(lines, columns, number)
+    grid = figure.add_gridspec(lines, columns)
+    for number, (title, bars) in enumerate(panels):
+        axes = figure.add_subplot(grid[divmod(number, columns)])
         colours = [
             "#d98e04"
             if it.contender.startswith(US)
@@ -108,5 +116,30 @@ def plot(rows: Sequence[Row], path: Path) -> bool:
         axes.set_xticks([])
         axes.tick_params(length=0)
         axes.spines[["top", "right", "bottom"]].set_visible(False)
+    if traces:
+        _draw_quotes(figure.add_subplot(grid[-1, :]), traces)
     figure.savefig(path, dpi=100)
     return True
+
+
+def _draw_quotes(axes: Any, traces: Mapping[str, Quoted]) -> None:
+    def draw(points: list[tuple[float, Ladder]], began: float, **style: object) -> None:
+        bids = [(time - began, float(it[1])) for time, ladder in points for it in ladder if it[0] == "BUY"]
+        shown = [it for it in bids if it[0] <= _TRACED_SECONDS]
+        axes.step([it[0] for it in shown], [it[1] for it in shown], where="post", **style)
+
+    wanted = next(iter(traces.values())).wanted
+    draw(wanted, wanted[0][0], label="wanted", color="#c8ccd0", linewidth=5)
+    for name, trace in traces.items():
+        draw(
+            trace.resting,
+            trace.wanted[0][0],
+            label=name,
+            color="#d98e04" if name == US else "#5b7083",
+            linewidth=1.3,
+        )
+    axes.set_title("One symbol's bid: the price wanted, and the price that rested", fontsize=11, loc="left")
+    axes.set_xlabel("seconds")
+    axes.ticklabel_format(useOffset=False)
+    axes.legend(frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)

@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from binance_orders import ConfigurationError
-from binance_orders._bench import budget, codec, cpu, footprint, latency, report
+from binance_orders._bench import budget, codec, cpu, footprint, freshness, lag, latency, report
 from binance_orders._bench.contenders import BUILT_IN
 from binance_orders._bench.harness import Bench, Contender, Row
 from binance_orders._cli.terminal import Progress, positive
@@ -27,6 +27,7 @@ _SCENARIOS = {
     "cpu-uvloop": cpu.on_uvloop,
     "latency": latency.latency,
     "cancel": budget.cancels,
+    "freshness": freshness.freshness,
     "memory": footprint.memory,
     "startup": footprint.startup,
     "limits": budget.limits,
@@ -63,12 +64,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw a PNG or SVG; needs the extra `plot`",
     )
+    add(
+        "--recording", type=Path, metavar="FILE", help="the market for `freshness` (default: a generated one)"
+    )
     add("--peers", metavar="FILE", help="compare with other clients too, as adapted in benchmarks/peers.py")
 
 
 async def run(arguments: argparse.Namespace) -> int:
     """Run the scenarios and report."""
     _check_outputs(arguments.json, arguments.plot)
+    if arguments.recording is not None:
+        lag.recorded(arguments.recording)  # a bad file fails now, and not after the other scenarios
     names = arguments.only or [name for name in _SCENARIOS if name != "limits" or arguments.scale >= 1]
     contenders = BUILT_IN + (_load_peers(arguments.peers) if arguments.peers else [])
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(64))  # for contenders that block
@@ -78,8 +84,10 @@ async def run(arguments: argparse.Namespace) -> int:
     gc.freeze()  # or each contender would pay to scan what the others imported
     rows: list[Row] = []
     progress = Progress()
+    traces: dict[str, lag.Quoted] = {}
     for name in names:
-        rows += await _SCENARIOS[name](Bench(contenders, arguments.scale, progress.titled(name)))
+        bench = Bench(contenders, arguments.scale, progress.titled(name), arguments.recording, traces)
+        rows += await _SCENARIOS[name](bench)
     progress.clear()
     if arguments.json == "-":
         print(report.as_json(rows, arguments.scale).decode(), end="")
@@ -88,8 +96,10 @@ async def run(arguments: argparse.Namespace) -> int:
     try:
         if arguments.json not in (None, "-"):
             Path(arguments.json).write_bytes(report.as_json(rows, arguments.scale))
-        if arguments.plot and not report.plot(rows, Path(arguments.plot)):
-            print("nothing to plot: it draws the scenarios cpu, latency and limits", file=sys.stderr)
+        if arguments.plot and not report.plot(rows, traces, Path(arguments.plot)):
+            print(
+                "nothing to plot: it draws the scenarios cpu, latency, limits and freshness", file=sys.stderr
+            )
     except OSError as error:
         raise ConfigurationError(f"cannot write {error.filename}: {error.strerror}") from None
     return 0

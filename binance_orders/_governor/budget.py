@@ -66,6 +66,8 @@ class AccountBudget:
         self.stated = [0, 0, 0]  # the limits that the exchange has given for this very account and address
         self._overrides = msgspec.structs.astuple(overrides)
         self._share = share
+        self.batches_save = True  # on the minute's counter, as Binance documents
+        self._readings = NO_READINGS
         self._orders = self._exit_weight = 0.0  # recently spent
         self.adopt((0, 0, 0), stated=False)
 
@@ -146,10 +148,17 @@ class AccountBudget:
         if now >= ten.turn_at or now >= minute.turn_at or now >= weight.turn_at:
             self.turn(now)
         if worst[TEN]:
+            self._learn_batch_cost(documented[TEN], readings)
             ten.settle(now, left_at, documented[TEN], worst[TEN], readings[TEN], status)
             minute.settle(now, left_at, documented[MINUTE], worst[MINUTE], readings[MINUTE], status)
         if worst[WEIGHT] or readings[WEIGHT] > 0:
             weight.settle(now, left_at, documented[WEIGHT], worst[WEIGHT], readings[WEIGHT], status)
+
+    def _learn_batch_cost(self, orders: int, readings: Readings) -> None:
+        """If nothing else was counted since the last reply, the minute's counter shows what a batch costs on it."""
+        (ten, minute, _), self._readings = self._readings, readings
+        if orders == BATCH_SIZE == readings[TEN] - ten and 0 < readings[MINUTE] - minute <= BATCH_SIZE:
+            self.batches_save = readings[MINUTE] - minute < BATCH_SIZE
 
     def earliest(self, now: float, cost: Cost, lane: int, ahead: Sequence[int] | None = None) -> float:
         """A time before which the request cannot leave; with `ahead` of it in its lane, from the queue's back."""
@@ -178,7 +187,7 @@ class AccountBudget:
         """Whether the minute has just enough left to fill the remaining windows with batches."""
         ten, minute, _ = self.buckets
         requests = _SINGLES_MARGIN * ten.allowance[ENTRY] / ten.length / BATCH_SIZE
-        return minute.free(ENTRY) < requests * (minute.turn_at - now)
+        return self.batches_save and minute.free(ENTRY) < requests * (minute.turn_at - now)
 
     def short_of_weight(self, now: float) -> bool:
         """Whether weight is going faster than the minute passes, so that cancels are worth merging."""

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import msgspec
 
+from binance_orders._model.ratios import RatioWarning
 from binance_orders._model.replies import OrderInfo
 from binance_orders.errors import ConfigurationError, OrderError, OutcomeUnknown
 
@@ -59,7 +60,7 @@ class Hooks(msgspec.Struct, frozen=True, kw_only=True):
 
     `placed` gets the result of each placement that passed the local checks. `unknown` gets each
     `OutcomeUnknown` as it is declared. `orphaned` gets the result of each write whose caller was
-    cancelled before it could be told.
+    cancelled before it could be told. `ratio_warning` gets word that a symbol nears the quantitative rules.
     """
 
     sent: Callable[[Sent], object] | None = None
@@ -69,6 +70,7 @@ class Hooks(msgspec.Struct, frozen=True, kw_only=True):
     paused: Callable[[Paused], object] | None = None
     unknown: Callable[[OutcomeUnknown], object] | None = None
     orphaned: Callable[[OrderInfo | OrderError], object] | None = None
+    ratio_warning: Callable[[RatioWarning], object] | None = None
 
     def __post_init__(self) -> None:
         for name in self.__struct_fields__:

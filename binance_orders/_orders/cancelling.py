@@ -32,10 +32,11 @@ class Cancel(msgspec.Struct, eq=False):
     name: str | None
     books: list[bool]  # in which it is yet to be sought
     max_wait: float
-    serial: int
     follows_trigger: bool  # a stop's child is meant too
     placements: list[Write] = []  # that may create it
     writes: list[Write] = []
+    barrier: Write | None = None  # keeps later orders with its client id back
+    every_book: bool = False  # each is known to have an order with its client id
 
 
 class Cancelling:
@@ -54,12 +55,14 @@ class Cancelling:
         """For a caller's id. A client id means every order that has it, resting or being placed."""
         store = self._store
         books = self._queries.books_for(symbol, order_id, name, conditional)
-        cancel = Cancel(
-            symbol, order_id, name, books, max_wait, store.serial, bool(name) and conditional is None
-        )
+        cancel = Cancel(symbol, order_id, name, books, max_wait, bool(name) and conditional is None)
         for record in list(store.namesakes(symbol, name)):
             if record.algo in books and self._add_placement(cancel, record) and record.unique:
                 cancel.books = []
+        if name is not None and not store.is_unique(symbol, name):
+            cancel.barrier = self._sender.hold_back(symbol, False, name)
+            holders = (store.holder(symbol, algo, name) for algo in books)
+            cancel.every_book = all(it is not None and it.rests for it in holders)
         return cancel
 
     def of(self, record: OrderRecord, max_wait: float) -> Cancel:
@@ -67,7 +70,7 @@ class Cancelling:
         record = record.child or record
         name = record.client_order_id if record.unique else None
         books = [record.algo] if record.order_id or name else []
-        cancel = Cancel(record.symbol, record.order_id, name, books, max_wait, self._store.serial, True)
+        cancel = Cancel(record.symbol, record.order_id, name, books, max_wait, True)
         if self._add_placement(cancel, record):
             cancel.books = []
         return cancel
@@ -90,6 +93,10 @@ class Cancelling:
         except asyncio.CancelledError:
             self._sender.abandon(it for cancel in cancels for it in cancel.writes)
             raise
+        finally:
+            for cancel in cancels:
+                if cancel.barrier is not None:
+                    self._sender.let_go(cancel.barrier)
 
     async def finish(self, cancel: Cancel) -> Result:
         """The result. Unless it is an error other than `NotOpen`, no such order is open or can still arrive."""
@@ -115,8 +122,10 @@ class Cancelling:
                 continue
             pause, last = min(2 * pause, _LONGEST_PAUSE), now() >= placement.arrives_by
             # Only a cancel that leaves after the last moment of arrival shows that nothing rests.
-            named = cancel.name is not None and not self._renamed(cancel)
-            found = await self._search(cancel, [record.algo], None) if named else None
+            named = cancel.name is not None
+            found = await (
+                self._search(cancel, [record.algo], None) if named else self._look_for(cancel, placement)
+            )
             result = found if isinstance(found, OrderInfo) or (last and not _absent(found)) else result
             if last and placement.record.info is None:
                 if result is None and not (named and (record.unique or not record.algo)):
@@ -131,12 +140,18 @@ class Cancelling:
             or (record.info and not can_rest(record.info.type, record.info.time_in_force))
         ):
             return result
-        exact = Cancel(
-            record.symbol, record.order_id, None, [], cancel.max_wait, cancel.serial, cancel.follows_trigger
-        )
+        exact = Cancel(record.symbol, record.order_id, None, [], cancel.max_wait, cancel.follows_trigger)
         exact.writes = cancel.writes
         found = await self._search(exact, [record.algo], None)
         return result if _absent(found) else found
+
+    async def _look_for(self, cancel: Cancel, placement: Write) -> Result | None:
+        """Its client id may be another order's, so it can be cancelled only once a lookup has told them apart."""
+        with contextlib.suppress(OrderError):
+            name, algo = placement.client_order_id, placement.record.algo
+            await self._queries.find(cancel.symbol, None, name, algo, cancel.max_wait, EXIT)
+            self._store.settle(placement)
+        return None
 
     def _add_placement(self, cancel: Cancel, record: OrderRecord) -> bool:
         """Note an order's placement if that is not confirmed. Returns whether it could be withdrawn."""
@@ -151,12 +166,13 @@ class Cancelling:
         """Try each book until one has the order."""
         result = None if first is None else await first.finished()
         for algo in books:
-            if not _absent(result) or self._renamed(cancel):
+            if not (_absent(result) or (cancel.every_book and isinstance(result, OrderInfo))):
                 break
             if algo:
-                result = await self._in_algo_book(cancel, child_sought=False in books[1:]) or result
+                found = await self._in_algo_book(cancel, child_sought=False in books[1:])
             else:
-                result = await self._send(cancel, False, cancel.order_id, cancel.name)
+                found = await self._send(cancel, False, cancel.order_id, cancel.name)
+            result = result if _absent(found) and result is not None else found
         return result
 
     async def _in_algo_book(self, cancel: Cancel, *, child_sought: bool) -> Result | None:
@@ -174,7 +190,7 @@ class Cancelling:
             except OrderError as error:
                 error.client_order_id = name
                 return error
-            if known is not None and known.rests and not self._renamed(cancel):
+            if known is not None and known.rests:
                 result = await self._send(cancel, True, known.order_id, name)
         if isinstance(result, OrderInfo) and result.actual_order_id is not None and result.is_open:
             result = None  # it triggered before the cancel could take effect
@@ -188,7 +204,7 @@ class Cancelling:
         for _ in range(_TRIGGER_LOOKUPS):
             if stop is not None and stop.child is not None:
                 return await self._send(cancel, False, stop.child.order_id, name)
-            if name is not None and (stop or cancel.placements) and not self._renamed(cancel):
+            if name is not None and (stop or cancel.placements):
                 return await self._send(cancel, False, None, name)  # its child has its client id
             if stop is None or stop.ended:
                 return None
@@ -214,12 +230,6 @@ class Cancelling:
             self._sender.single(write, endpoint, batch, now + cancel.max_wait), at_once=alone
         )
         return write
-
-    def _renamed(self, cancel: Cancel) -> bool:
-        """Whether an order asked for after the cancel has taken its client id, which must then not be used."""
-        return any(
-            it.placed_serial > cancel.serial for it in self._store.namesakes(cancel.symbol, cancel.name)
-        )
 
     def _not_open(self, cancel: Cancel) -> OrderError:
         refusals = (it.result for it in reversed(cancel.writes) if isinstance(it.result, NotOpen))

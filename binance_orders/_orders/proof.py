@@ -35,8 +35,8 @@ def proves(write: Write, record: OrderRecord, holder: OrderRecord | None, source
         return False
     since = (info.update_time or 0) >= write.earliest_ms
     if not info.is_open or record.child is not None:
-        # A late event may be about an earlier order with the id. A lookup shows the latest.
-        return since or is_exact(write) or source is Source.READ
+        # An ending from before the write may be that of an earlier order with the id, told late.
+        return since or is_exact(write) or (source is Source.READ and write.none_open)
     return write.action == "modify" and since and _was_changed_by(write, info)
 
 

@@ -33,7 +33,8 @@ class Queries:
     ) -> list[bool]:
         """The books that may hold one order, the likelier first."""
         store = self._store
-        if conditional is None and (store.made_for(name, False) or _seen(store.get(symbol, False, order_id))):
+        ordinary_id = store.made_for(name, False) and store.is_unique(symbol, name)
+        if conditional is None and (ordinary_id or _seen(store.get(symbol, False, order_id))):
             return [False]
         books = self.books(conditional)
         if _seen(store.get(symbol, True, order_id)) and True in books:

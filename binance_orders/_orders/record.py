@@ -66,6 +66,7 @@ class Write(msgspec.Struct, eq=False):
     request: Request | None = None
     wanted: bool = True  # once false, it is never sent again
     lost: bool = False  # it left, and no reply will say what became of it
+    none_open: bool = False  # no order that had its client id then can be open and yet unseen
     proof: OrderRecord | None = None  # the order that shows its effect, or that it can have none
     # What was so when it left.
     left_serial: int = 0
@@ -121,6 +122,7 @@ class OrderRecord(msgspec.Struct, eq=False):
     gone: bool = False  # a sweep or a refused cancel proved that it has left the book
     unlisted: bool = False  # the open list lacked it; any word clears this
     unsure: bool = False  # the stream hinted at a change that only a lookup can tell
+    swept: bool = False  # it was a sweep that proved it gone
     exhausted: bool = False  # the exchange has no more to show of it
     # When it was last heard of.
     heard_serial: int = 0
@@ -131,6 +133,7 @@ class OrderRecord(msgspec.Struct, eq=False):
     # Who follows it.
     handle: Callable[[], object] | None = None  # a weak reference
     quoted: bool = False
+    scored: int = 0  # 1 once the quantitative rules have counted it, and 2 once they have its ending
     waiters: list[asyncio.Future[None]] | None = None
     # The terms that it went through within its latest millisecond, and how many the stream has shown.
     _trail: list[object] | None = None

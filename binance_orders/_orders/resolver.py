@@ -17,7 +17,7 @@ from binance_orders.errors import NotSent, OutcomeUnknown
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _STREAM_HEAD_START = 0.25
-_NO_SUCH_ORDER = -2013
+_NOT_OPEN, _NO_SUCH_ORDER = -2011, -2013
 
 
 class Resolver:
@@ -93,16 +93,26 @@ class Resolver:
         session, record = self._session, found or write.record
         holder = self._store.holder(record.symbol, record.algo, write.client_order_id)
         named = (record.order_id or record.unique) and proof.is_about(write, record, holder)
-        if record.gone or record.ended or write.result is not None or not named:
+        if write.result is not None:
             return None
-        params = encode.target_params(record.symbol, record.order_id, record.client_order_id, record.algo)
+        if named and not (record.gone or record.ended):
+            order_id, name = record.order_id, record.client_order_id
+        elif not (proof.is_exact(write) or write.none_open) and session.now() < write.arrives_by:
+            # While the first could still arrive, a second by client id can hit nothing that it could not.
+            order_id, name, write.arrives_by = None, write.client_order_id, session.now() + session.stamp_life
+        else:
+            write.none_open |= session.now() >= write.arrives_by
+            return None
+        params = encode.target_params(record.symbol, order_id, name, record.algo)
         api = session.api
         request = Request(api.cancel_algo if record.algo else api.cancel, params, deadline, session.now())
         known = record.info
         result = await session.attempt(request, decode.algo_cancelled if record.algo else decode.order, EXIT)
         if isinstance(result, Failure):
-            if result.code == -2011 and known is not None:
-                self._store.mark(record, gone=True)
+            if result.code == _NOT_OPEN:
+                write.none_open |= order_id is None
+                if known is not None:
+                    self._store.mark(record, gone=True)
             return f"a second cancel failed ({result.describe()}), and no lookup shows how the order ended"
         write.proof = self._store.apply(self._store.completed(result, record), Source.REPLY)
         self._store.settle(write)

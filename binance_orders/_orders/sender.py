@@ -19,7 +19,7 @@ from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders import unknown
 from binance_orders._orders.orphans import Orphans
-from binance_orders._orders.record import Result, Write, can_rest
+from binance_orders._orders.record import OrderRecord, Result, Write, can_rest
 from binance_orders._orders.resolver import Resolver
 from binance_orders._orders.store import OrderStore
 from binance_orders._session import retry
@@ -87,6 +87,7 @@ class Sender:
         self.orphans = orphans
         self._resolver = resolver
         self._rulebook = rulebook
+        self._barriers: dict[Write, None] = {}
         self._proved: Timeouts[Write] = Timeouts(_REPLY_GRACE, store.settle)
         store.now, store.on_result, store.on_proof = session.now, self._report, self._on_proof
         store.on_pull_cost = session.permits.keep_for_cancels
@@ -114,7 +115,7 @@ class Sender:
         blocked, packable = False, queued.batch is not None and queued.lane != QUOTE  # quotes come packed
         for write in queued.writes:
             write.queued = queued
-            if len(write.record.writes) > 1 or not write.record.unique:
+            if len(write.record.writes) > 1 or not write.record.unique or self._barriers:
                 self._replace_older(write)
                 blocked = blocked or self._in_the_way(write) is not None
         if self.closed or (self.closing and queued.writes[0].action != "cancel"):
@@ -189,6 +190,24 @@ class Sender:
 
     # Keeping the order of writes to one order
 
+    def hold_back(self, symbol: str, algo: bool, name: str | None) -> Write:
+        """A cancel that takes several requests begins: of one client id, or with none of a whole book.
+
+        Until `let_go`, later orders that it could hit wait. It is returned as a write that is never sent.
+        """
+        record = OrderRecord(symbol, algo, None, name)
+        barrier = Write("cancel", record, None, name, {}, EXIT, 0.0, serial=self._store.serial)
+        self._barriers[barrier] = None
+        return barrier
+
+    def let_go(self, barrier: Write, arrives_by: float = 0.0) -> None:
+        """That cancel is over, though one of its requests may arrive until then."""
+        if barrier.result is None:
+            barrier.result, barrier.arrives_by = Withdrawn("it is over"), arrives_by
+            barrier.record.wake()
+        now = self._session.now()
+        self._barriers = {it: None for it in self._barriers if it.in_the_way_until() > now}
+
     def _replace_older(self, write: Write) -> None:
         if write.action != "place":
             for older in self._store.writes_on(write.record):
@@ -198,17 +217,19 @@ class Sender:
     def _in_the_way(self, write: Write) -> Write | None:
         """An earlier write that this one must not overtake. A cancel waits for nothing."""
         now = self._session.now()
-        for older in self._store.writes_on(write.record) if write.action != "cancel" else ():
-            pending = older.serial < write.serial and older.in_the_way_until() > now
-            if pending and not (older.action == write.action == "place"):
-                return older
-        return None
+        if write.action == "cancel":
+            return None
+        earlier = self._store.writes_on(write.record)
+        if write.action == "place":
+            earlier = [it for it in earlier if it.action != "place"]
+            earlier += [it for it in self._barriers if _could_hit(it.record, write)]
+        return next((it for it in earlier if it.serial < write.serial and it.in_the_way_until() > now), None)
 
     async def _hold(self, queued: QueuedWrites) -> None:
         while older := next(filter(None, map(self._in_the_way, queued.unsent())), None):
             now, until = self._session.now(), older.in_the_way_until()
             if now >= queued.deadline:
-                text = f"not sent within max_wait: an earlier {older.action} for this order may still arrive"
+                text = f"not sent within max_wait: an earlier {older.action} that concerns this order may still arrive"
                 queued.refused(BudgetTimeout(text, retry_after=0.0 if until == math.inf else until - now))
                 return
             await older.record.wait(min(until, queued.deadline) - now)
@@ -370,6 +391,15 @@ def _decode_batch(writes: list[Write], body: decode.Body) -> _Outcome:
 def _adds_to_cancel(write: Write) -> bool:
     order = write.terms
     return write.lane > EXIT and isinstance(order, Order) and can_rest(order.type, order.time_in_force)
+
+
+def _could_hit(target: OrderRecord, placement: Write) -> bool:
+    order, record = placement.terms, placement.record
+    if target.symbol != record.symbol or not isinstance(order, Order):
+        return False
+    if target.client_order_id is not None:
+        return target.client_order_id == record.client_order_id
+    return target.algo == record.algo and can_rest(order.type, order.time_in_force)
 
 
 def _names(writes: list[Write]) -> tuple[str, ...]:

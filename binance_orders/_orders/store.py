@@ -90,14 +90,21 @@ class OrderStore:
         """The order that a modification or cancel names, with a blank record if it has never been seen."""
         if order_id is not None:
             return self.get(symbol, algo, order_id) or self._keep(OrderRecord(symbol, algo, order_id, None))
-        for record in reversed(self.namesakes(symbol, name)):
+        holder = self.holder(symbol, algo, name)
+        for record in () if holder is not None and holder.rests else self.namesakes(symbol, name):
             if record.algo == algo and record.info is None:
                 return record
-        return self.holder(symbol, algo, name) or self._keep(self._blank(symbol, algo, None, name))
+        return holder or self._keep(self._blank(symbol, algo, None, name))
 
     def made_for(self, client_order_id: str | None, algo: bool) -> bool:
         """Whether this client made the id, for that book."""
-        return (client_order_id or "").startswith(f"{self._prefix}{'a' if algo else 'o'}-")
+        stem, _, number = (client_order_id or "").partition("-")
+        return stem == f"{self._prefix}{'a' if algo else 'o'}" and number.isdigit()
+
+    def is_unique(self, symbol: str, name: str | None) -> bool:
+        """Whether this client made the id, and no caller has taken it for another order."""
+        made = self.made_for(name, False) or self.made_for(name, True)
+        return made and all(it.unique for it in self.namesakes(symbol, name))
 
     # Word from the exchange
 
@@ -159,10 +166,15 @@ class OrderStore:
         record.unsure |= unsure
         self._changed(record)
 
-    def exhaust(self, record: OrderRecord) -> None:
-        """The exchange shows no more of an order that has left the book. If it never said how, it is `CLOSED`."""
+    def mark_swept(self, record: OrderRecord) -> None:
+        """An order rested when a sweep of its book left, and the sweep has run."""
+        record.swept = True
+        self.mark(record, gone=True)
+
+    def exhaust(self, record: OrderRecord, *, left_the_book: bool) -> None:
+        """The exchange shows no more of an order. If it has left the book with no word of how, it is `CLOSED`."""
         record.exhausted = True
-        for it in (record, record.parent):
+        for it in (record, record.parent) if left_the_book else ():
             if it is not None and it.info is not None and it.info.is_open:
                 it.info = replace(it.info, status="CLOSED", update_time=None)
                 self._changed(it)
@@ -265,7 +277,7 @@ class OrderStore:
     # The rest keeps the indexes
 
     def _blank(self, symbol: str, algo: bool, order_id: int | None, name: str | None) -> OrderRecord:
-        return OrderRecord(symbol, algo, order_id, name, (name or "").startswith(self._prefix))
+        return OrderRecord(symbol, algo, order_id, name, self.is_unique(symbol, name))
 
     def _identify(
         self, symbol: str, algo: bool, order_id: int, name: str | None, placement: Write | None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 from collections.abc import Coroutine
 from typing import Any
 
@@ -15,9 +16,11 @@ from binance_orders._session.session import Session
 from binance_orders._session.tasks import all_of
 from binance_orders._transport.request import Request
 from binance_orders._wire import decode
-from binance_orders.errors import NoReply, NotSent, OrderError, Withdrawn
+from binance_orders.errors import NoReply, NotSent, OrderError, Rejected, Withdrawn
 
 _BOOKS = ("ordinary orders", "conditional orders")
+_FEW_RACERS = 10
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 0.5
 
 
 class Sweep:
@@ -40,23 +43,29 @@ class Sweep:
         self._symbol = symbol
         self._books = books
         self._max_wait = max_wait
+        self._swept = False
         self._requests: list[Request] = []
         self._cancels: list[Cancel] = []
 
     async def run(self) -> None:
         """Withdraw what has not left, sweep the books, and cancel each order on its way as it turns up."""
-        racers = self._withdraw()
+        racers, barriers = self._withdraw(), self._hold_back()
         try:
             with self._session.operation():
-                failed, *escaped = await all_of(self._sweep_books(), *map(self._pursue, racers))
-                left = {name: error for result in escaped for name, error in result.items()}
+                if len(racers) > _FEW_RACERS:
+                    failed, left = await self._sweep_until_in(racers, barriers), {}
+                else:
+                    failed, *escaped = await all_of(self._sweep_books(barriers), *map(self._pursue, racers))
+                    left = {name: error for result in escaped for name, error in result.items()}
                 if left and not failed and not self._sender.closed:
-                    left = (
-                        await self._sweep_books() and left
-                    )  # they are in the books by now, or never will be
+                    # They are in the books by now, or never will be.
+                    left = await self._sweep_books(self._hold_back()) and left
         except asyncio.CancelledError:
             self._sender.abandon(it for cancel in self._cancels for it in cancel.writes)
             raise
+        finally:
+            for barrier in [*barriers, *(it.barrier for it in self._cancels if it.barrier)]:
+                self._sender.let_go(barrier, 0.0 if barrier.client_order_id else self._last_arrival())
         if failed or left:
             raise self._error(failed | left)
 
@@ -71,9 +80,29 @@ class Sweep:
                     racers.append(write)
         return racers
 
+    def _hold_back(self) -> list[Write]:
+        """Orders that are asked for from now on are not to be swept."""
+        return [self._sender.hold_back(self._symbol, algo, None) for algo in self._books]
+
+    def _last_arrival(self) -> float:
+        lost = (it.sent_at for it in self._requests if it.sent_at and not it.settled)
+        return max(lost, default=-math.inf) + self._session.stamp_life
+
+    async def _sweep_until_in(self, racers: list[Write], barriers: list[Write]) -> dict[str, OrderError]:
+        """For many racers, sweeping again and again weighs less than cancelling each."""
+        now, pause = self._session.now, _FIRST_PAUSE
+        while True:
+            racers = [it for it in racers if it.arrives_by > now() and it.record.info is None]
+            failed = await self._sweep_books(barriers if not racers else [])
+            if failed or not racers:
+                return failed
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
     def _pursue(self, placement: Write) -> Coroutine[Any, Any, dict[str, OrderError]]:
         name, both = placement.client_order_id, len(self._books) > 1
-        cancel = Cancel(self._symbol, None, name, [], self._max_wait, self._store.serial, both, [placement])
+        cancel = Cancel(self._symbol, None, name, [], self._max_wait, both, [placement])
+        cancel.barrier = self._sender.hold_back(self._symbol, False, name)
         self._cancels.append(cancel)
 
         async def pursue() -> dict[str, OrderError]:
@@ -82,8 +111,15 @@ class Sweep:
 
         return pursue()
 
-    async def _sweep_books(self) -> dict[str, OrderError]:
-        """Returns the errors, by what they may have left open."""
+    async def _sweep_books(self, barriers: list[Write]) -> dict[str, OrderError]:
+        """Returns the errors, by what they may have left open. Later orders are then let go."""
+        try:
+            return await self._sweep_each()
+        finally:
+            for barrier in barriers:
+                self._sender.let_go(barrier, self._last_arrival())
+
+    async def _sweep_each(self) -> dict[str, OrderError]:
         if len(self._books) == 1:
             return await self._sweep(self._books[0])
         first = asyncio.create_task(self._sweep(False))
@@ -94,6 +130,7 @@ class Sweep:
             again = await self._sweep(False)
             if again and not await first:
                 again = {"orders that stops have just triggered": again[_BOOKS[False]]}
+            await asyncio.wait([first], timeout=_LONGEST_PAUSE)
             return failed | again
         finally:
             first.cancel()
@@ -120,17 +157,17 @@ class Sweep:
             )
         except OrderError as error:
             return {_BOOKS[algo]: error}
+        self._swept = True
         for record in covered:
-            store.mark(record, gone=True)
+            store.mark_swept(record)
         return {}
 
     def _error(self, errors: dict[str, OrderError]) -> OrderError:
-        """The first error, saying what may be open. It is `NotSent` only if nothing at all has left."""
+        """The first error, saying what may be open. It claims that nothing changed only if that is so."""
         error = next(iter(errors.values()))
         text = f"{self._symbol} may still have open: {', '.join(errors)}"
-        if isinstance(error, NotSent) and any(it.sent_at for it in self._requests):
-            return NoReply(
-                f"{text}; the last request could not leave: {str(error).removeprefix('not sent: ')}"
-            )
+        ran = self._swept or any(it.sent_at and not it.settled for it in self._requests)
+        if ran and isinstance(error, NotSent | Rejected):
+            return NoReply(f"a request failed ({str(error).removeprefix('not sent: ')}); {text}")
         error.args = (f"{error}; {text}",)
         return error

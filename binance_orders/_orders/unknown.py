@@ -97,6 +97,7 @@ def restore(error: OutcomeUnknown, market: str, store: OrderStore) -> Write:
         Terms(*(getattr(stored, field) for field in Terms.__struct_fields__)),
         wanted=False,
         lost=True,
+        none_open=True,
         earliest_ms=stored.earliest_ms,
         latest_ms=stored.latest_ms,
         former_terms=stored.former_terms,

@@ -51,7 +51,7 @@ class Countdown:
         if not self._switches:
             self._expect(math.inf)
 
-    async def renew(self, session: Session, max_wait: float) -> None:
+    async def renew(self, session: Session, max_wait: float) -> list[Request]:
         """Tell the exchange what the switches want at the moment of writing, so that no retry is out of date."""
         wanted, attempts = math.inf, []
 
@@ -74,20 +74,20 @@ class Countdown:
         if attempts and attempts[-1].sent_at >= self._confirmed_at and self._switches:
             self._confirmed_at = attempts[-1].sent_at
             self._expect(wanted)
+        return attempts
 
     async def release(self, session: Session, interval: float) -> None:
-        """After a clean exit. An earlier request may arrive later still, so repeat this until none can."""
+        """After a clean exit. A request that had no reply may arrive later still, so repeat this until none can."""
         with session.operation():
             while True:
-                earlier = self._unsettled(session.now())
-                await self.renew(session, session.settings.timeout)
-                if not earlier:
+                doubtful = self._unsettled(session.now())
+                attempts = await self.renew(session, session.settings.timeout)
+                doubtful += [it for it in self._unsettled(session.now()) if it[0] in attempts]
+                if not doubtful:
                     return
                 until = session.now() + interval
-                while session.now() < until and any(it in earlier for it in self._unsettled(session.now())):
+                while session.now() < until and any(it in doubtful for it in self._unsettled(session.now())):
                     await asyncio.sleep(_POLL)
-                if self._switches and not any(it in earlier for it in self._unsettled(session.now())):
-                    return await self.renew(session, session.settings.timeout)
 
     def _unsettled(self, now: float) -> list[tuple[Request, float]]:
         return [(request, until) for request, until in self._requests if not request.settled and now < until]

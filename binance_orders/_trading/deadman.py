@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from types import TracebackType
-from typing import Any, Self
+from typing import Self
 
 from binance_orders._model.hooks import fire, log
 from binance_orders._session.session import Session
@@ -25,13 +25,14 @@ class DeadManSwitch:
 
     def __init__(
         self,
-        session: Session,
+        open_session: Callable[[], Session],
         symbols: Sequence[str],
         countdown: float,
         heartbeat: bool,
         on_failure: Callable[[OrderError], object] | None,
     ) -> None:
-        self._session = session
+        self._open_session = open_session
+        self._session = session = open_session()
         self._countdowns = [Countdown.of(session, symbol) for symbol in symbols]
         self._length = countdown
         self._interval = countdown / _RENEWALS_PER_COUNTDOWN
@@ -82,12 +83,20 @@ class DeadManSwitch:
         self._entered, self._error = True, None
         self.beat()
         began = self._session.now()
+        armed: list[Countdown] = []
+
+        async def arm(countdown: Countdown) -> None:
+            await countdown.renew(self._session, self._session.settings.timeout)
+            armed.append(countdown)
+
         for countdown in self._countdowns:
             countdown.join(self._fire_at, self._on_lapse)
         try:
-            await self._on_each(lambda it: it.renew(self._session, self._session.settings.timeout), "armed")
-        except BaseException:
+            await self._on_each(arm, "armed")
+        except BaseException as error:
             self._leave(clean=True)
+            if isinstance(error, OrderError):  # the caller will take it that nothing is armed
+                await self._on_each(lambda it: it.release(self._session, self._interval), "disarmed", armed)
             raise
         self._task = self._session.tasks.spawn(self._keep_renewing(began))
         return self
@@ -99,7 +108,8 @@ class DeadManSwitch:
         self._leave(clean=kind is None)
         await stop(task)
         if kind is None:
-            await self._on_each(lambda it: it.release(self._session, self._interval), "disarmed")
+            session = self._open_session()  # the client may have been closed and opened again meanwhile
+            await self._on_each(lambda it: it.release(session, self._interval), "disarmed")
 
     def _leave(self, *, clean: bool) -> None:
         if self._entered:
@@ -149,13 +159,18 @@ class DeadManSwitch:
         self._failed.set()
         fire(self._on_failure, error)
 
-    async def _on_each(self, action: Callable[[Countdown], Coroutine[Any, Any, None]], done: str) -> None:
-        results = await asyncio.gather(*map(action, self._countdowns), return_exceptions=True)
-        errors = {it.symbol: error for it, error in zip(self._countdowns, results, strict=True) if error}
+    async def _on_each(
+        self, action: Callable[[Countdown], Awaitable[object]], done: str, only: list[Countdown] | None = None
+    ) -> None:
+        countdowns = self._countdowns if only is None else only
+        results = await asyncio.gather(*map(action, countdowns), return_exceptions=True)
+        errors = {
+            it.symbol: e for it, e in zip(countdowns, results, strict=True) if isinstance(e, BaseException)
+        }
         if not errors:
             return
         error = next((it for it in errors.values() if not isinstance(it, NotSent)), None)
         if error is None and len(errors) < len(results):
             cause = str(next(iter(errors.values()))).removeprefix("not sent: ")
-            raise NoReply(f"the other symbols were {done}, but not {', '.join(errors)}: {cause}")
+            raise NoReply(f"it was not {done} on {', '.join(errors)}: {cause}")
         raise error or next(iter(errors.values()))

@@ -71,11 +71,11 @@ class Pacer:
         pace = budget.pace
         orders, requests = pace.room(now)
         plentiful = len(due) <= min(orders, requests)
-        weight = budget.spares_weight(now)
+        worth_packing = budget.batches_save and budget.spares_weight(now)
         while due:
             first, quoter = due[0]
             alike = [it for it in due if it[1] is quoter and it[0].batches_with(first)][:BATCH_SIZE]
-            may_pack = weight and quoter.packs and len(alike) == BATCH_SIZE
+            may_pack = worth_packing and quoter.packs and len(alike) == BATCH_SIZE
             # A batch is the cheapest use of a request, so it may borrow one.
             if (
                 may_pack

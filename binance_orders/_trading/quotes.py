@@ -150,7 +150,8 @@ class Quoting:
             if quote is None:
                 write = self._placing.write(order, QUOTE)
                 write.record.quoted = True
-                self._ladders[order.symbol].append(Quote(write.record, order, wanted=order.price))
+                step.placed = Quote(write.record, order, wanted=order.price)
+                self._ladders[order.symbol].append(step.placed)
                 self._missing_since[order.symbol].pop(order.side, None)
             else:
                 change = quote.change_to(order, self._rulebook.least_notional(order.symbol))
@@ -170,6 +171,15 @@ class Quoting:
             text = "not sent within max_wait: the rate budget went to quotes that were more wrong"
             return BudgetTimeout(text, retry_after=0.0)
         return None
+
+    def lateness(self, quote: Quote | None) -> OrderError:
+        """The error for a level that ran out of time while it waited on a quote."""
+        for write in quote.record.writes if quote is not None and quote.record.info is None else ():
+            if write.action == "place":
+                return self._sender.unknown(write, "it has had no reply, and is being cancelled")
+        return BudgetTimeout(
+            "not sent within max_wait: the quote that it was to follow had not moved", retry_after=0.0
+        )
 
     def pull(self, steps: list[Step]) -> None:
         """Cancel quotes together. A stale quote must go however late it is, so `max_wait` does not apply."""

@@ -16,7 +16,6 @@ from binance_orders._trading import ladder
 from binance_orders._trading.ladder import Quote
 from binance_orders._transport.request import DEADLINE_GRACE
 from binance_orders.errors import (
-    BudgetTimeout,
     ClientClosed,
     OrderError,
     OrderNotFound,
@@ -27,7 +26,7 @@ from binance_orders.errors import (
 OVERDUE = 1.0  # a quote with a write unanswered for this long is cancelled and replaced
 _UNCHANGED = (-5027, -4197)
 # The quote that has been wrong for longest goes first. These are head starts, in seconds, so none waits for ever.
-_MISSING, _AT_RISK, _FAR = 1.0, 0.2, 0.2
+_MISSING, _AT_RISK, _FAR = 1.0, 0.1, 0.1
 _FAR_AWAY = 0.001  # of the price
 
 
@@ -50,6 +49,7 @@ class Step(msgspec.Struct, eq=False):
     after: list[Step] = []  # those whose quotes it would meet
     write: Write | None = None
     writes: list[Write] = []
+    placed: Quote | None = None  # the quote that its placement makes
     pull: asyncio.Task[Result] | None = None
     done: bool = False
     due: bool = False  # it lacks only budget
@@ -71,7 +71,8 @@ class Step(msgspec.Struct, eq=False):
             self.order.side == "BUY"
         )
         far = float(ladder.distance(price, self.order)) / float(price or 1) / _FAR_AWAY
-        return _AT_RISK * at_risk + _FAR * min(far, 1.0)
+        start = _AT_RISK * at_risk + _FAR * min(far, 1.0)
+        return min(start, (self.deadline - self.since) / 4)  # or the others would run out of time
 
 
 class Actions(Protocol):
@@ -79,6 +80,9 @@ class Actions(Protocol):
 
     def refusal(self, step: Step, now: float) -> OrderError | None:
         """Why a step that is due will not have its turn by its deadline, if that is known."""
+
+    def lateness(self, quote: Quote | None) -> OrderError:
+        """The error for a level that ran out of time while it waited on a quote."""
 
     def pull(self, steps: list[Step]) -> None:
         """Give each step a `pull` that cancels its quote."""
@@ -139,22 +143,26 @@ class Round:
         self._wake_at, pulls = math.inf, []
         for step in sorted(self.steps, key=lambda it: bool(it.after)):
             was_due, step.due = step.due, False
-            if not step.done and self._collect(step, now):
+            if not step.done and self._collect(step, actions, now):
                 if self.stopped:
                     step.done = True
                 elif self._act(step, actions, now, was_due):
                     pulls.append(step)
         if pulls:
             actions.pull(pulls)
+            self._wake_at = now
         if all(step.done for step in self.steps) and not self.finished.done():
             self.finished.set_result(None)
         return self._wake_at
 
-    def _collect(self, step: Step, now: float) -> bool:
+    def _collect(self, step: Step, actions: Actions, now: float) -> bool:
         """Report what the step had under way. Returns whether there is now more for it to do."""
         write, quote = step.write, step.quote
         if step.pull is not None and quote is not None:
             if not step.pull.done():
+                if step.order is not None and not self.stopped and self._is_too_late(step, now):
+                    self.report.errors.append(actions.lateness(quote))  # the cancel carries on by itself
+                    step.done = True
                 return False
             result = ClientClosed("the client was closed") if step.pull.cancelled() else step.pull.result()
             step.pull = None
@@ -168,9 +176,11 @@ class Round:
             step.write = None
             self._take(step, write, write.result)
         elif write is not None:
-            if write.action == "place" or self.stopped or quote is None or not self._is_overdue(write, now):
+            quote = quote or step.placed
+            again = write.action == "place" and (write.record.info is not None or len(step.writes) > 1)
+            if again or self.stopped or quote is None or not self._is_overdue(write, now):
                 return False
-            step.write, quote.unwanted = None, True
+            step.write, step.quote, quote.unwanted = None, quote, True
         return not step.done
 
     def _take(self, step: Step, write: Write, result: Result) -> None:
@@ -217,12 +227,7 @@ class Round:
             return False
         error: OrderError | None = None
         if waiting:
-            self._wake_at = min(
-                self._wake_at, last_moment := max(step.deadline, self._began) + 0.8 * DEADLINE_GRACE
-            )
-            if now >= last_moment:
-                text = "not sent within max_wait: the quote that it was to follow had not moved"
-                error = BudgetTimeout(text, retry_after=0.0)
+            error = actions.lateness(None) if self._is_too_late(step, now) else None
         elif was_due:  # the pacer has had a look at it
             error = actions.refusal(step, now)
         if error is not None:
@@ -233,6 +238,12 @@ class Round:
             step.due, step.rank = True, step.since - step.head_start()
             self._wake_at = min(self._wake_at, step.deadline if was_due else math.inf)
         return False
+
+    def _is_too_late(self, step: Step, now: float) -> bool:
+        last_moment = max(step.deadline, self._began) + 0.8 * DEADLINE_GRACE
+        if now < last_moment:
+            self._wake_at = min(self._wake_at, last_moment)
+        return now >= last_moment
 
     def _needs_pulling(self, quote: Quote, pending: list[Write], now: float) -> bool:
         """An earlier round's cancel is given a moment, unless it has failed."""

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import msgspec
 
+from binance_orders._model.ratios import TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
 from binance_orders._wire.outcome import UNREADABLE, Failure, Verdict, classify
 
@@ -79,6 +80,11 @@ def _book_ticker(data: Any) -> BookTicker:
     return msgspec.convert(data[0] if isinstance(data, list) else data, BookTicker, strict=False)
 
 
+def _indicators(data: Any) -> list[TradingIndicator]:
+    rows = [{"symbol": symbol, **row} for symbol, each in dict(data["indicators"]).items() for row in each]
+    return msgspec.convert(rows, list[TradingIndicator], strict=False)
+
+
 _lenient_order = lenient(_order)
 
 
@@ -118,6 +124,7 @@ positions = _shape(list[Position])
 balances = _shape(list[Balance])
 leverage = _shape(Leverage)
 book_ticker = lenient(_book_ticker)
+indicators = lenient(_indicators)
 server_time = lenient(lambda data: msgspec.convert(data["serverTime"], int, strict=False))
 hedge_mode = lenient(lambda data: msgspec.convert(data["dualSidePosition"], bool, strict=False))
 listen_key = lenient(lambda data: msgspec.convert(data["listenKey"], str))

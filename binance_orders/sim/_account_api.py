@@ -20,6 +20,7 @@ def register(routes: Routes) -> None:
     routes.add("GET /fapi/v1/premiumIndex", _mark_price, 1, access="open", weight_without_symbol=10)
     routes.add("GET /dapi/v1/premiumIndex", _mark_price, 10, access="open")
     routes.add("GET /fapi/v1/rateLimit/order", lambda call: _limits(call, "orders_1m", "orders_10s"), 1)
+    routes.add("GET /fapi/v1/apiTradingStatus", _trading_status, 1, weight_without_symbol=10)
     routes.add("GET /fapi/v1/accountConfig", _account_config, 5)
     routes.add("GET /*/v1/positionSide/dual", lambda call: {"dualSidePosition": call.account.hedge_mode}, 30)
     routes.add("POST /*/v1/positionSide/dual", _set_position_mode, 1)
@@ -87,6 +88,18 @@ def _mark_price(call: Call) -> Json | list[Json]:
     return _one_or_all(
         call, [{"symbol": it.symbol, "markPrice": text(it.mark), "time": now} for it in call.instruments()]
     )
+
+
+def _trading_status(call: Call) -> Json:
+    now = call.exchange.clock.ms()
+    lock = {
+        "indicator": "TMV",
+        "value": 10,
+        "triggerValue": 1,
+        "isLocked": True,
+        "plannedRecoverTime": now + 7_200_000,
+    }
+    return {"indicators": {"ACCOUNT": [lock]} if call.account.reduce_only else {}, "updateTime": now}
 
 
 def _account_config(call: Call) -> Json:

@@ -25,13 +25,13 @@ MUTANTS = {
     "a modification overtakes another": (
         Sender,
         "dispatch",
-        "len(write.record.writes) > 1 or not",
-        "False and",
+        "blocked or self._in_the_way(write) is not None",
+        "False",
     ),
     "cancel_all ignores what is on its way": (Sweep, "_withdraw", "racers.append(write)", "pass"),
     "a stop escapes between the sweeps": (
         Sweep,
-        "_sweep_books",
+        "_sweep_each",
         "again = await self._sweep(False)",
         "again = await first",
     ),
@@ -42,7 +42,7 @@ MUTANTS = {
         "result(), self._complete_until_ms)",
         "result(), session.clock.ms())",
     ),
-    "a late renewal rearms the switch": (Countdown, "release", "if not earlier:", "if True:"),
+    "a late renewal rearms the switch": (Countdown, "release", "if not doubtful:", "if True:"),
 }
 
 
