@@ -70,7 +70,8 @@ def test_environments_have_their_own_addresses():
         "wss://demo-dstream.binance.com/ws/",
     )
     assert (
-        Client(KEY, environment="live")._settings.addresses.stream == "wss://fstream.binance.com/private/ws/"
+        Client(KEY, environment="live")._settings.addresses.stream
+        == "wss://fstream.binance.com/private/ws?listenKey="
     )
 
 

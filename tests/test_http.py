@@ -38,7 +38,9 @@ class Relay:
                 while data := await reader.read(65536):
                     if b" HTTP/1.1\r\n" in data:
                         self.heads.append(data.decode())
-                    if self.answers and data.startswith(b"POST"):
+                    if data.startswith(b"CONNECT"):
+                        writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
+                    elif self.answers and data.startswith(b"POST"):
                         writer.write(self.answers.pop(0))
                     else:
                         onward.write(
@@ -202,8 +204,9 @@ async def test_every_connection_uses_the_proxy(relay, connect, sim):
     async with client.user_stream() as events:
         await client.place(bid())
         assert (await anext(events)).status == "NEW"
-    assert (len(relay.heads), writes(sim)[0].transport) == (sim.stats.requests - 1, "websocket")
-    assert all("Proxy-Authorization: Basic" in head for head in relay.heads)
+    outer = [head for head in relay.heads if "Upgrade" not in head]  # a socket's handshake is inside a tunnel
+    assert (len(outer), writes(sim)[0].transport) == (sim.stats.requests - 1, "websocket")
+    assert all("Proxy-Authorization: Basic" in head for head in outer)
 
 
 async def test_secrets_reach_no_error_log_or_repr(relay, connect, sim, caplog):

@@ -7,6 +7,7 @@ from helpers import bid, buy, stop, takes, until
 
 import binance_orders as bo
 from binance_orders._account import feed
+from binance_orders._session import streaming
 from binance_orders._wire import frames
 from binance_orders.sim import Fault
 
@@ -95,13 +96,24 @@ async def test_the_key_is_renewed_and_never_deleted(connect, sim):
     await until(lambda: not sim._server.sockets.stream_peers)
 
 
-async def test_a_key_that_vanished_is_replaced_and_an_old_connection_too(client, sim, monkeypatch):
+async def test_a_key_that_vanished_is_replaced(client, sim, monkeypatch):
     monkeypatch.setattr(feed, "_RENEW_EVERY", 20)
-    monkeypatch.setattr(feed, "MAX_AGE", 50)
     async with client.user_stream() as events:
         sim._exchange.streams._keys.clear()
-        reasons = [event.reason for event in await take(events, 4)]
-    assert reasons[::2] == ["the listen key was replaced", "the connection neared its 24 hours"]
+        assert (await anext(events)).reason == "the listen key was replaced"
+
+
+@pytest.mark.parametrize("lag", [0, 1.5])
+async def test_an_old_connection_is_replaced_with_no_event_lost_or_doubled(client, sim, monkeypatch, lag):
+    monkeypatch.setattr(streaming, "MAX_AGE", 5)
+    async with client.user_stream() as events:
+        [first] = sim._server.sockets.stream_peers
+        first.lag, ids = lag, []
+        for _ in range(150):
+            ids.append((await client.place(bid())).order_id)
+            await asyncio.sleep(0.1)
+        assert [it.order_id for it in await take(events, 150)] == ids
+        assert first not in sim._server.sockets.stream_peers
 
 
 async def test_a_slow_consumer_is_told_what_it_lost_and_holds_nobody_up(client):
@@ -150,11 +162,11 @@ async def test_failing_to_open_raises_and_closing_the_client_ends_iteration(clie
 @pytest.mark.parametrize("turns", range(4))
 async def test_closing_the_client_right_after_the_stream_leaks_no_socket(client, turns):
     async with client.user_stream():
-        socket = client._parts.feed._channel.socket
+        channel = client._parts.feed._channel
     for _ in range(turns):
         await asyncio.sleep(0)
     await client.close()
-    assert socket.closed
+    assert channel._transport.is_disconnected
 
 
 def test_captured_events(captures):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import copy
 from collections.abc import Callable
+from urllib.parse import quote
 
 from binance_orders._governor.bucket import EXIT
 from binance_orders._model import from_events
@@ -21,11 +22,11 @@ from binance_orders._model.hooks import log
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.record import OrderRecord, Source, Write
 from binance_orders._orders.store import OrderStore
-from binance_orders._session import retry
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
+from binance_orders._session.streaming import keep_streaming
 from binance_orders._session.tasks import stop
-from binance_orders._transport.channel import MAX_AGE, Channel
+from binance_orders._transport.channel import Channel
 from binance_orders._transport.timeouts import Timeouts
 from binance_orders._wire import decode, frames
 from binance_orders.errors import ClientClosed, OrderError, Rejected
@@ -58,14 +59,15 @@ class Feed:
         self._channel: Channel | None = None
         self._attempt: asyncio.Future[OrderError | None] = asyncio.get_running_loop().create_future()
         self._closed = False
-        self._connected_ms = self._complete_until_ms = 0
+        self._gap: StreamGap | None = None
+        self._asked_ms = self._connected_ms = self._complete_until_ms = 0
         self._awaited: dict[OrderRecord, int] = {}  # the time of the earliest change that has had no echo
         self._echoes: Timeouts[OrderRecord | None] = Timeouts(_ECHO_WITHIN, self._on_no_echo)
 
     @property
     def connected(self) -> bool:
         """Whether events are flowing."""
-        return self._channel is not None and not self._channel.ended.done()
+        return self._channel is not None and self._channel.is_open
 
     def listen(self, listener: Listener) -> None:
         """Add a listener, and start connecting if it is the first."""
@@ -74,7 +76,7 @@ class Feed:
         self._listeners = [*self._listeners, listener]
         if self._task is None:
             self.began_at = self._session.now()
-            self._task = self._session.tasks.spawn(self._run())
+            self._gap, self._task = None, self._session.tasks.spawn(keep_streaming(self))
 
     async def ready(self) -> None:
         """Return once events flow, or raise why the next attempt to connect failed."""
@@ -115,46 +117,45 @@ class Feed:
         self._publish(None)
         self._listeners = []
 
-    async def _run(self) -> None:
-        session, pacer = self._session, retry.Pacer()
-        gap: StreamGap | None = None
-        while True:
-            try:
-                key = await session.call(session.api.start_stream, {}, decode.listen_key, lane=EXIT)
-                began_ms = session.clock.ms()
-                socket = await session.open_socket(
-                    session.api.open_stream, session.settings.addresses.stream + key, DEFAULT_MAX_WAIT
-                )
-            except OrderError as error:
-                log.warning("the user stream could not be opened: %s", error)
-                self._report(error)
-            else:
-                channel, self._complete_until_ms = Channel(socket, self._on_frame), began_ms
-                session.serve(channel)
-                renewing = session.tasks.spawn(self._keep_key(key, channel))
-                self._use(channel)
-                try:
-                    self._report(None)
-                    if gap is not None:
-                        self._publish(gap)
-                    await asyncio.wait([channel.ended])
-                finally:
-                    renewing.cancel()
-                    channel.end("it is no longer needed")
-                self._use(None)
-                gap = StreamGap(channel.ended.result(), self._complete_until_ms)
-                log.warning("the user stream is down: %s", gap.reason)
-                self._publish(StreamInterrupted(gap.reason))
-            await pacer.wait()
+    # The connection
+
+    async def connect(self, on_frame: Callable[[bytes], None]) -> Channel:
+        """A connection on the account's listen key, which is renewed for as long as it lasts."""
+        session = self._session
+        key = await session.call(session.api.start_stream, {}, decode.listen_key, lane=EXIT)
+        self._asked_ms, url = session.clock.ms(), session.settings.addresses.stream + quote(key, safe="")
+        channel = await session.open_socket(session.api.open_stream, url, on_frame, DEFAULT_MAX_WAIT)
+        renewing = session.tasks.spawn(self._keep_key(key, channel))
+        channel.ended.add_done_callback(lambda _: renewing.cancel())
+        return channel
+
+    def on_up(self, channel: Channel, *, seamless: bool) -> None:
+        """Events now come from this channel."""
+        if seamless:
+            self._channel = channel
+            return
+        self._use(channel)
+        self._complete_until_ms, gap, self._gap = self._asked_ms, self._gap, None
+        self._report(None)
+        if gap is not None:
+            self._publish(gap)
+
+    def on_down(self, reason: str) -> None:
+        """The connection is lost."""
+        self._use(None)
+        self._gap = StreamGap(reason, self._complete_until_ms)
+        log.warning("the user stream is down: %s", reason)
+        self._publish(StreamInterrupted(reason))
+
+    def on_failure(self, error: OrderError) -> None:
+        """An attempt to connect has failed."""
+        log.warning("the user stream could not be opened: %s", error)
+        self._report(error)
 
     async def _keep_key(self, key: str, channel: Channel) -> None:
-        """Renew the key until the connection ends.
-
-        The first renewal is at once: a key that died before its socket was up fails by silence.
-        """
+        """The first renewal is at once: a key that died before its socket was up fails by silence."""
         session, pause = self._session, 0.0
-        too_old_at = session.now() + MAX_AGE
-        while not channel.ended.done():
+        while channel.is_open:
             await asyncio.sleep(pause)
             try:
                 reply = await session.call(session.api.renew_stream, {}, decode.done, max_wait=5.0, lane=EXIT)
@@ -164,10 +165,9 @@ class Feed:
                 gone, pause = isinstance(error, Rejected) and error.code == _NO_SUCH_KEY, _RENEW_AGAIN
             if gone:
                 channel.end("the listen key was replaced")
-            elif session.now() >= too_old_at:
-                channel.end("the connection neared its 24 hours")
 
-    def _on_frame(self, frame: str | bytes) -> None:
+    def on_frame(self, frame: bytes) -> None:
+        """Take in one event."""
         event = frames.event(frame)
         if isinstance(event, UnknownEvent):
             if event.name != "listenKeyExpired":

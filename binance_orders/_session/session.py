@@ -9,7 +9,6 @@ from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 from typing import TypeVar
 
-import aiohttp
 import msgspec
 
 from binance_orders._governor.bucket import ENTRY, EXIT
@@ -24,6 +23,7 @@ from binance_orders._session.tasks import Tasks
 from binance_orders._session.timekeeper import Timekeeper
 from binance_orders._transport.channel import SILENT, Channel
 from binance_orders._transport.clock import Clock
+from binance_orders._transport.handshake import shake_hands
 from binance_orders._transport.request import Request
 from binance_orders._transport.rest import Rest
 from binance_orders._transport.socket import ApiSocket
@@ -222,37 +222,41 @@ class Session:
         while self._operations:
             await self._idle.wait()
 
-    def serve(self, channel: Channel) -> None:
-        """Run a WebSocket connection until it ends."""
-
-        def on_end(ended: asyncio.Future[str]) -> None:
-            if ended.result() == SILENT:
-                self.rest.pool.discredit()
-
-        channel.ended.add_done_callback(on_end)
-        self.tasks.spawn(channel.run())
-
     async def open_socket(
-        self, endpoint: Endpoint, url: str, max_wait: float
-    ) -> aiohttp.ClientWebSocketResponse:
-        """A WebSocket connection. Its handshake passes the governor like any request."""
-        opened: list[aiohttp.ClientWebSocketResponse] = []
+        self,
+        endpoint: Endpoint,
+        url: str,
+        on_frame: Callable[[bytes], None],
+        max_wait: float,
+        idle_ticks: int = 10,
+    ) -> Channel:
+        """A WebSocket connection, which ends at the latest with the session. Its handshake passes the governor."""
+        channels: list[Channel] = []
 
-        async def shake_hands(request: Request) -> None:
-            if (socket := await self.rest.open_socket(request, url)) is not None:
-                opened.append(socket)
+        def paused() -> bool:
+            return self.now() < self.permits.budget.silence.until
 
-        def result(body: decode.Body) -> aiohttp.ClientWebSocketResponse | Failure:
-            return (
-                opened[0] if opened else Failure(Verdict.UNKNOWN, "the server does not speak WebSocket here")
+        async def carry(request: Request) -> None:
+            request.pooled = True
+            channels.append(channel := Channel(on_frame, idle_ticks=idle_ticks))
+            self.tasks.spawn(self._serve(channel))
+            await shake_hands(
+                request, url, channel, timeout=self.settings.timeout, proxy=self.settings.proxy, paused=paused
             )
 
         try:
-            return await self.call(endpoint, {}, result, max_wait=max_wait, lane=EXIT, carrier=shake_hands)
+            return await self.call(
+                endpoint, {}, lambda _: channels[-1], max_wait=max_wait, lane=EXIT, carrier=carry
+            )
         except asyncio.CancelledError:
-            for socket in opened:
-                self.tasks.spawn(socket.close())
+            for channel in channels:
+                channel.end("it is no longer needed")
             raise
+
+    async def _serve(self, channel: Channel) -> None:
+        await channel.closed()
+        if channel.ended.result() == SILENT:
+            self.rest.pool.discredit()
 
     def error_for(self, failure: Failure, endpoint: Endpoint) -> OrderError:
         """The error for a failure that is final."""

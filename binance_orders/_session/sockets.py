@@ -17,6 +17,10 @@ from binance_orders.errors import OrderError
 _FIRST_TRY = 2.0
 
 
+def _ignore(frame: bytes) -> None:
+    """Nothing is asked before the socket has its own handler."""
+
+
 class SocketKeeper:
     """Connects, logs on, reconnects, and replaces the connection before its 24 hours end."""
 
@@ -44,7 +48,7 @@ class SocketKeeper:
         fresh = None
         try:
             connection = await session.open_socket(
-                session.api.open_socket, settings.addresses.socket, max_wait
+                session.api.open_socket, settings.addresses.socket, _ignore, max_wait
             )
             fresh = ApiSocket(
                 connection,
@@ -54,7 +58,6 @@ class SocketKeeper:
                 settings.recv_window_ms,
                 self._on_stray,
             )
-            session.serve(fresh.channel)
             if settings.credentials.kind == "ed25519":
                 await session.call(
                     session.api.logon, {}, decode.done, max_wait=max_wait, lane=EXIT, carrier=fresh.log_on

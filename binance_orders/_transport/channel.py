@@ -1,97 +1,112 @@
-"""One WebSocket connection: reads it, answers its pings, and notices when it goes silent."""
+"""One WebSocket connection: hands over each frame inside the read, and notices when it goes silent."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
-import aiohttp
-from aiohttp import WSMsgType
+from picows import WSCloseCode, WSFrame, WSListener, WSMsgType, WSTransport
+
+from binance_orders._model.hooks import log
+from binance_orders._transport.request import MAX_REPLY_BYTES
 
 MAX_AGE = 23 * 3600.0  # Binance ends a connection after 24 hours
 SILENT = "the connection went silent"
+_TOO_BIG = "a frame was larger than the cap"
 _TICK = 1.0
-_IDLE_TICKS = 10  # of silence before a ping; one is enough while a reply is due
 _PONG_TICKS = 3
+_TEXT = WSMsgType.TEXT
 
 
-class Channel:
-    """Calls `on_frame` for each frame, from `run` until `ended` has its reason."""
+class Channel(WSListener):
+    """Calls `on_frame` for each message, until `ended` has its reason.
+
+    After `idle_ticks` seconds of silence it sends a ping; after one, while `reply_due` is true.
+    """
 
     def __init__(
-        self,
-        socket: aiohttp.ClientWebSocketResponse,
-        on_frame: Callable[[str | bytes], None],
-        reply_due: Callable[[], bool] = bool,
+        self, on_frame: Callable[[bytes], None], *, idle_ticks: int = 10, reply_due: Callable[[], bool] = bool
     ) -> None:
-        self.socket = socket
-        self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-        self._on_frame = on_frame
-        self._reply_due = reply_due
-        self._quiet_ticks = 0
+        self._loop = asyncio.get_running_loop()
+        self.ended: asyncio.Future[str] = self._loop.create_future()
+        self.on_frame = on_frame
+        self.reply_due = reply_due
+        self.is_open = False
+        self._idle_ticks = idle_ticks
+        self._transport: WSTransport | None = None
+        self._parts = bytearray()
+        self._quiet_ticks = self._pinged_at = 0
+        self._timer: asyncio.TimerHandle | None = None
 
     def send(self, frame: bytes) -> None:
         """Write a text frame before returning."""
-        # aiohttp writes in its coroutine's first step, and awaits only to let a full buffer drain.
-        sending = self.socket.send_frame(frame, WSMsgType.TEXT)
-        try:
-            sending.send(None)
-        except StopIteration:
-            pass
-        except (OSError, aiohttp.ClientError):
-            self.end("the connection closed")
-        else:
-            sending.close()
+        if self._transport is not None and self.is_open:
+            self._transport.send(_TEXT, frame)
 
     def end(self, reason: str) -> None:
         """Give the connection up."""
+        was_open, self.is_open = self.is_open, False
+        if self._timer is not None:
+            self._timer.cancel()
+        if self._transport is not None and was_open:
+            self._transport.send_close(WSCloseCode.OK)
+            self._transport.disconnect(graceful=False)
         if not self.ended.done():
             self.ended.set_result(reason)
 
-    async def run(self) -> None:
-        """Serve the connection, and close it however that ends."""
-        tasks = [asyncio.create_task(self._read()), asyncio.create_task(self._watch())]
+    async def closed(self) -> None:
+        """Wait until the connection has ended and is released. Cancelling ends it."""
         try:
-            endings: list[asyncio.Future[Any]] = [self.ended, *tasks]
-            await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([self.ended])
         finally:
-            self.end("the connection closed")
-            for task in tasks:
-                task.cancel()
-            try:
-                await asyncio.wait(tasks)
-            finally:  # also if cancelled while it winds down
-                await self.socket.close()
-        for task in tasks:
-            if not task.cancelled():
-                task.result()
+            self.end("it is no longer needed")
+            if self._transport is not None:
+                with contextlib.suppress(Exception):  # a breach of the protocol, which `ended` has told of
+                    await self._transport.wait_disconnected()
 
-    async def _read(self) -> None:
-        with contextlib.suppress(OSError, aiohttp.ClientError):
-            while not self.ended.done():
-                message = await self.socket.receive()
-                kind = message.type
-                if kind is WSMsgType.TEXT or kind is WSMsgType.BINARY:
-                    self._on_frame(message.data)
-                elif kind is WSMsgType.PING:
-                    await self.socket.pong(message.data)
-                elif kind is not WSMsgType.PONG:
-                    if getattr(message.data, "code", None) == aiohttp.WSCloseCode.MESSAGE_TOO_BIG:
-                        self.end("a frame was larger than the cap")
-                    return
-                self._quiet_ticks = 0
+    # picows calls these
 
-    async def _watch(self) -> None:
-        pinged_at = 0  # the quiet tick on which a ping went out
-        with contextlib.suppress(OSError, aiohttp.ClientError):
-            while not pinged_at or self._quiet_ticks < pinged_at + _PONG_TICKS:
-                before = self._quiet_ticks = self._quiet_ticks + 1
-                await asyncio.sleep(_TICK)
-                if self._quiet_ticks != before:
-                    pinged_at = 0
-                elif not pinged_at and (before >= _IDLE_TICKS or self._reply_due()):
-                    pinged_at = before
-                    await self.socket.ping()
+    def on_ws_connected(self, transport: WSTransport) -> None:
+        self._transport, self.is_open = transport, True
+        self._timer = self._loop.call_later(_TICK, self._tick)
+
+    def on_ws_frame(self, transport: WSTransport, frame: WSFrame) -> None:
+        self._quiet_ticks = self._pinged_at = 0
+        kind = frame.msg_type
+        if kind == _TEXT and frame.fin:
+            message = frame.get_payload_as_bytes()
+        elif kind in (_TEXT, WSMsgType.BINARY, WSMsgType.CONTINUATION):
+            self._parts += frame.get_payload_as_bytes()
+            if len(self._parts) > MAX_REPLY_BYTES:
+                self.end(_TOO_BIG)
+            if not frame.fin:
+                return
+            message, self._parts = bytes(self._parts), bytearray()
+        else:
+            if kind == WSMsgType.PING:
+                transport.send_pong(frame.get_payload_as_bytes())
+            elif kind == WSMsgType.CLOSE:
+                self.end("the connection closed")
+            return
+        try:
+            if self.is_open:
+                self.on_frame(message)
+        except Exception:
+            log.exception("the handling of a frame crashed")
+            self.end("a frame could not be handled")
+
+    def on_ws_disconnected(self, transport: WSTransport) -> None:
+        sent, self.is_open = transport.close_handshake and transport.close_handshake.sent, False
+        self.end(_TOO_BIG if sent and sent.code == WSCloseCode.MESSAGE_TOO_BIG else "the connection closed")
+
+    def _tick(self) -> None:
+        quiet = self._quiet_ticks = self._quiet_ticks + 1  # the first follows a frame by less than a tick
+        if self._pinged_at and quiet >= self._pinged_at + _PONG_TICKS:
             self.end(SILENT)
+            return
+        if not self._pinged_at and (quiet > self._idle_ticks or (quiet > 1 and self.reply_due())):
+            self._pinged_at = quiet
+            if self._transport is not None:
+                self._transport.send_ping()
+        self._timer = self._loop.call_later(_TICK, self._tick)

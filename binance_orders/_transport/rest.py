@@ -1,4 +1,4 @@
-"""HTTP: stamping, signing and sending one request, and opening sockets through the same pool."""
+"""HTTP: stamping, signing and sending one request."""
 
 from __future__ import annotations
 
@@ -84,27 +84,6 @@ class Rest:
         finally:
             current_request.reset(token)
             self._end(request)
-
-    async def open_socket(self, request: Request, url: str) -> aiohttp.ClientWebSocketResponse | None:
-        """A WebSocket connection, or `None` with the reason in `request`. The caller answers pings."""
-        token = current_request.set(request)
-        try:
-            socket = await self._session.ws_connect(
-                url,
-                autoping=False,
-                max_msg_size=MAX_REPLY_BYTES,
-                timeout=aiohttp.ClientWSTimeout(ws_close=1.0),
-            )
-            request.status = 200
-            return socket
-        except aiohttp.WSServerHandshakeError as error:
-            self._read_head(request, error.status, error.headers or {})
-        except Exception as error:
-            request.fault = request.fault or describe(error)
-        finally:
-            current_request.reset(token)
-            self._end(request)
-        return None
 
     async def close(self) -> None:
         """End every request and connection."""

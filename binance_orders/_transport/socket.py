@@ -7,8 +7,6 @@ import itertools
 from collections.abc import Callable
 from functools import partial
 
-import aiohttp
-
 from binance_orders._transport.channel import Channel
 from binance_orders._transport.clock import Clock
 from binance_orders._transport.request import DEADLINE_GRACE, Request
@@ -27,7 +25,7 @@ class ApiSocket:
 
     def __init__(
         self,
-        socket: aiohttp.ClientWebSocketResponse,
+        channel: Channel,
         credentials: Credentials,
         clock: Clock,
         timeouts: Timeouts[Request],
@@ -45,7 +43,8 @@ class ApiSocket:
         self._serial = itertools.count(1)
         self._pending: dict[str | int | None, tuple[Request, Callable[[], None]]] = {}
         self._last_call: asyncio.TimerHandle | None = None
-        self.channel = Channel(socket, self._on_frame, lambda: bool(self._pending))
+        self.channel = channel
+        channel.on_frame, channel.reply_due = self._on_frame, lambda: bool(self._pending)
         self.channel.ended.add_done_callback(self._on_end)
 
     def send(self, request: Request, on_end: Callable[[], None]) -> bool:
@@ -53,7 +52,7 @@ class ApiSocket:
         method, now = request.endpoint.socket_method, self._clock.now()
         if method is None or now > request.deadline + DEADLINE_GRACE:
             return False
-        if self.retired.done() or self.channel.ended.done() or self.channel.socket.closed:
+        if self.retired.done() or not self.channel.is_open:
             return False
         if (request.prepare and not request.prepare(request)) or isinstance(request.payload, str):
             return False
@@ -88,7 +87,7 @@ class ApiSocket:
         if not self._pending:
             self.channel.end(reason)
 
-    def _on_frame(self, frame: str | bytes) -> None:
+    def _on_frame(self, frame: bytes) -> None:
         reply = frames.reply(frame)
         if reply is not None and (entry := self._pending.get(reply.id)) is not None:
             request = entry[0]

@@ -61,7 +61,8 @@ _HOSTS = {
     ("usdm", "demo"): ("demo-fapi.binance.com", "testnet.binancefuture.com", "demo-fstream.binance.com"),
     ("coinm", "demo"): ("demo-dapi.binance.com", "testnet.binancefuture.com", "demo-dstream.binance.com"),
 }
-_SOCKET_PATHS = {"usdm": ("/ws-fapi/v1", "/private/ws/"), "coinm": ("/ws-dapi/v1", "/ws/")}
+# Production has been seen to accept USD-M's other form, /private/ws/<key>, and to deliver nothing on it.
+_SOCKET_PATHS = {"usdm": ("/ws-fapi/v1", "/private/ws?listenKey="), "coinm": ("/ws-dapi/v1", "/ws/")}
 
 
 def addresses(market: str, environment: str) -> Addresses:
@@ -136,6 +137,8 @@ class Endpoints:
 
         self.start_stream = Endpoint("POST", f"{v1}/listenKey", one, signed=False)
         self.renew_stream = Endpoint("PUT", f"{v1}/listenKey", one, signed=False)
-        self.open_stream = Endpoint("GET", _SOCKET_PATHS[market][1], _weight(0), signed=False)
+        self.open_stream = Endpoint(
+            "GET", _SOCKET_PATHS[market][1].partition("?")[0], _weight(0), signed=False
+        )
         self.open_socket = Endpoint("GET", _SOCKET_PATHS[market][0], five, signed=False)
         self.logon = Endpoint("GET", "session.logon", _weight(2), socket_method="session.logon")

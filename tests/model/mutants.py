@@ -38,9 +38,9 @@ MUTANTS = {
     "pongs show that the stream is live": (Feed, "_await_echo", "if due and not echoed", "if False"),
     "a gap starts when it is noticed": (
         Feed,
-        "_run",
-        "result(), self._complete_until_ms)",
-        "result(), session.clock.ms())",
+        "on_down",
+        "self._complete_until_ms",
+        "self._session.clock.ms()",
     ),
     "a late renewal rearms the switch": (Countdown, "release", "if not doubtful:", "if True:"),
 }
