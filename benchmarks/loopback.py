@@ -67,6 +67,19 @@ async def python_binance_client(url, key=HMAC):
         await client.close_connection()
 
 
+@contextlib.asynccontextmanager
+async def python_binance_stream(url, symbol, kind, route):
+    manager = binance.BinanceSocketManager
+    addresses = {name: repoint(getattr(manager, name), url) for name in dir(manager) if name.endswith("_URL")}
+    market = binance.enums.FuturesType.COIN_M if "USD_" in symbol else binance.enums.FuturesType.USD_M
+    async with python_binance_client(url) as client:
+        sockets = type("Repointed", (manager,), addresses)(client, max_queue_size=100_000)
+        async with sockets.futures_multiplex_socket(
+            [f"{symbol.lower()}@{kind}"], market, category=route
+        ) as stream:
+            yield stream
+
+
 def official_client(url, key=HMAC, market="usdm"):
     """Its `rest_api` blocks; its `websocket_api` is asynchronous."""
     secret = {"private_key": key[1]} if "PRIVATE KEY" in key[1] else {"api_secret": key[1]}

@@ -4,12 +4,13 @@ import asyncio
 import contextlib
 import logging
 import sys
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent))
 
 from binance_sdk_derivatives_trading_usds_futures.rest_api import models
-from loopback import ccxt_client, official_client, python_binance_client
+from loopback import ccxt_client, official_client, python_binance_client, python_binance_stream
 
 logging.disable(logging.WARNING)
 PAIR = "BTC/USDT:USDT"
@@ -112,9 +113,36 @@ async def official(url, limited):
     yield {"single": single, "batch": batch}
 
 
+async def ccxt_reads(url, symbol, on_bid, book):
+    async with ccxt_client(url, market="coinm" if "USD_" in symbol else "usdm") as client:
+        pair = client.markets_by_id[symbol][0]["symbol"]
+        while True:
+            if book:
+                on_bid((await client.watch_order_book(pair))["bids"][0][0])
+            else:
+                on_bid((await client.watch_bids_asks([pair]))[pair]["bid"])
+
+
+async def python_binance_reads(url, symbol, on_bid):
+    async with python_binance_stream(url, symbol, "bookTicker", "public") as stream:
+        while True:
+            on_bid((await stream.recv())["data"]["b"])
+
+
 CONTENDERS = [
-    {"name": "python-binance", "module": "binance", "connect": python_binance},
-    {"name": "ccxt", "module": "ccxt.pro", "connect": ccxt, "has_limiter": True},
+    {
+        "name": "python-binance",
+        "module": "binance",
+        "connect": python_binance,
+        "readers": {"best prices": python_binance_reads},
+    },
+    {
+        "name": "ccxt",
+        "module": "ccxt.pro",
+        "connect": ccxt,
+        "has_limiter": True,
+        "readers": {"best prices": partial(ccxt_reads, book=False), "book": partial(ccxt_reads, book=True)},
+    },
     {
         "name": "official SDK",
         "module": "binance_sdk_derivatives_trading_usds_futures",

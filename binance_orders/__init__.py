@@ -10,6 +10,8 @@ from binance_orders._account.stream import UserStream
 from binance_orders._account.tracker import Tracker
 from binance_orders._client import Client
 from binance_orders._governor.governor import Governor
+from binance_orders._market.book import OrderBook
+from binance_orders._market.prices import BookTickers, MarketTrades, MarkPrices
 from binance_orders._model.events import (
     AccountConfigUpdate,
     AccountUpdate,
@@ -26,6 +28,7 @@ from binance_orders._model.events import (
 )
 from binance_orders._model.hooks import Answered, Hooks, Paused, Sent, Throttled
 from binance_orders._model.limits import Budget, Limits, Usage
+from binance_orders._model.market import MarketTrade, MarkPrice, Profit
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.ratios import OrderRatios, RatioWarning, TradingIndicator
@@ -77,6 +80,7 @@ __all__ = [
     "Banned",
     "BinanceOrdersError",
     "BookTicker",
+    "BookTickers",
     "Budget",
     "BudgetTimeout",
     "Client",
@@ -95,11 +99,16 @@ __all__ = [
     "Leverage",
     "Limits",
     "MarginCall",
+    "MarkPrice",
+    "MarkPrices",
+    "MarketTrade",
+    "MarketTrades",
     "Modification",
     "NoReply",
     "NotOpen",
     "NotSent",
     "Order",
+    "OrderBook",
     "OrderError",
     "OrderHandle",
     "OrderInfo",
@@ -112,6 +121,7 @@ __all__ = [
     "Position",
     "PositionChange",
     "PostOnlyRejected",
+    "Profit",
     "QueueFull",
     "RateLimited",
     "RatioWarning",

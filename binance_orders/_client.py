@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import asyncio
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from datetime import datetime
+from os import PathLike
+from pathlib import Path
 from types import TracebackType
 from typing import Literal, Self
 
 from binance_orders._account.stream import UserStream
 from binance_orders._account.tracker import Tracker
 from binance_orders._governor.governor import Governor, default_governor
+from binance_orders._market import recorder
+from binance_orders._market.book import OrderBook
+from binance_orders._market.prices import BookTickers, MarketTrades, MarkPrices
+from binance_orders._market.subscription import Market
 from binance_orders._model import values
+from binance_orders._model.events import StreamGap
 from binance_orders._model.hooks import Hooks, check_callback
 from binance_orders._model.limits import Budget
+from binance_orders._model.market import MarketTrade, MarkPrice
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.ratios import OrderRatios, TradingIndicator
@@ -38,6 +47,7 @@ from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder
 class Client:
     """Trades one futures market for one account. Use it with `async with`. Durations are seconds.
 
+    With `None` for `credentials` it has public data only.
     Give exactly one of `environment` and `base_url`. `account` names whose order limits these are, for
     keys that share an account; the default is the key itself. Without a `governor`, the clients of one
     exchange on one event loop share one. `timeout` bounds each request, and
@@ -51,7 +61,7 @@ class Client:
 
     def __init__(
         self,
-        credentials: Credentials,
+        credentials: Credentials | None,
         *,
         market: Literal["usdm", "coinm"] = "usdm",
         environment: Literal["live", "demo"] | None = None,
@@ -135,6 +145,13 @@ class Client:
 
     @property
     def _here(self) -> Parts:
+        """The open client, for a call that needs the account."""
+        if self._settings.credentials is None:
+            raise ConfigurationError("not sent: this client has no credentials, so it has public data only")
+        return self._public
+
+    @property
+    def _public(self) -> Parts:
         """The open client, for a call that makes requests."""
         parts = self._open
         if asyncio._get_running_loop() is not parts.loop:
@@ -314,7 +331,7 @@ class Client:
         A consumer that falls `max_buffer` events behind loses newer ones, and gets a `StreamGap` instead.
         """
         return UserStream(
-            self._open.feed, values.whole("max_buffer", max_buffer), self._open.session.clock.ms
+            self._here.feed, values.whole("max_buffer", max_buffer), self._open.session.clock.ms
         )
 
     def tracker(self, symbols: str | Iterable[str] | None = None, *, history: int = 10_000) -> Tracker:
@@ -324,7 +341,9 @@ class Client:
         """
         parts, names = self._here, None if symbols is None else _symbols(symbols)
         size = values.whole("history", history)
-        return Tracker(parts.session, parts.store, parts.reconciler, parts.rulebook, names, size)
+        return Tracker(
+            parts.session, parts.store, parts.reconciler, parts.rulebook, parts.market.mark, names, size
+        )
 
     async def requote(
         self,
@@ -356,6 +375,61 @@ class Client:
         """`requote` without awaiting, so also from a callback. Failures are logged, and reach `orphans`."""
         ladder, distance = listed("orders", orders, Order), values.not_negative("tolerance", tolerance)
         self._here.quoting.submit(values.symbol(symbol), ladder, distance, values.max_wait(max_wait))
+
+    # Market data. A callback runs inside the socket's read, so keep it short. `on_status` gets the reason when a
+    # feed turns stale, and `None` when it is live again.
+
+    def book_tickers(
+        self,
+        symbols: str | Iterable[str],
+        *,
+        on_update: Callable[[BookTicker], object] | None = None,
+        on_status: Callable[[str | None], object] | None = None,
+    ) -> BookTickers:
+        """Best bids and asks: `async with client.book_tickers(...) as prices`, then `async for` or `on_update`."""
+        return BookTickers(self._market(on_update, on_status), _symbols(symbols), on_update, on_status)
+
+    def mark_prices(
+        self,
+        symbols: str | Iterable[str],
+        *,
+        on_update: Callable[[MarkPrice], object] | None = None,
+        on_status: Callable[[str | None], object] | None = None,
+    ) -> MarkPrices:
+        """Mark prices and funding, used as `book_tickers`. While it is open, trackers give unrealised profit."""
+        return MarkPrices(self._market(on_update, on_status), _symbols(symbols), on_update, on_status)
+
+    def market_trades(
+        self,
+        symbols: str | Iterable[str],
+        *,
+        on_update: Callable[[MarketTrade | StreamGap], object] | None = None,
+        on_status: Callable[[str | None], object] | None = None,
+        max_buffer: int = 10_000,
+    ) -> MarketTrades:
+        """Everyone's trades, used as `book_tickers`. A `StreamGap` stands for any that were lost."""
+        size = values.whole("max_buffer", max_buffer)
+        return MarketTrades(self._market(on_update, on_status), _symbols(symbols), on_update, on_status, size)
+
+    def order_book(
+        self,
+        symbol: str,
+        *,
+        on_update: Callable[[OrderBook], object] | None = None,
+        on_status: Callable[[str | None], object] | None = None,
+    ) -> OrderBook:
+        """A local book: `async with client.order_book(symbol) as book`. `on_update` gets it after each change."""
+        return OrderBook(self._market(on_update, on_status), values.symbol(symbol), on_update, on_status)
+
+    async def record(self, symbols: str | Iterable[str], path: str | PathLike[str], *, seconds: float) -> int:
+        """Write these symbols' market streams to a new file, for `Simulator.replay`. Returns how many messages."""
+        length = values.seconds("seconds", seconds, most=math.inf)
+        return await recorder.record(self._public.market, _symbols(symbols), Path(path), length)
+
+    def _market(self, on_update: object, on_status: object) -> Market:
+        check_callback("on_update", on_update)
+        check_callback("on_status", on_status)
+        return self._public.market
 
     # Outcomes
 
@@ -445,7 +519,7 @@ class Client:
 
     async def book_ticker(self, symbol: str, *, max_wait: float = DEFAULT_MAX_WAIT) -> BookTicker:
         """The best bid and ask."""
-        return await self._here.account.book_ticker(values.symbol(symbol), values.max_wait(max_wait))
+        return await self._public.account.book_ticker(values.symbol(symbol), values.max_wait(max_wait))
 
     async def trading_status(
         self, symbol: str | None = None, *, max_wait: float = DEFAULT_MAX_WAIT
@@ -497,7 +571,7 @@ class Client:
 
     async def reload_rules(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> None:
         """Load the symbols again now. Placing does so by itself when it has reason to."""
-        await self._here.rulebook.load_symbols(values.max_wait(max_wait))
+        await self._public.rulebook.load_symbols(values.max_wait(max_wait))
 
     def exchange_time(self) -> float:
         """The exchange's clock, in epoch seconds."""

@@ -9,6 +9,8 @@ from binance_orders._account.feed import Feed
 from binance_orders._account.history import History
 from binance_orders._account.reconciler import Reconciler
 from binance_orders._governor.governor import Governor
+from binance_orders._market.hub import Hub
+from binance_orders._market.subscription import Market
 from binance_orders._orders.cancelling import Cancelling
 from binance_orders._orders.orphans import Orphans
 from binance_orders._orders.placing import Placing
@@ -49,6 +51,7 @@ class Parts:
         self.quoting = Quoting(
             session, store, sender, self.placing, self.cancelling, rulebook, feed, self.reconciler, ladders
         )
+        self.market = Market(session, rulebook, Hub(session))
         self.closed = asyncio.Event()
         self._opening: asyncio.Task[None] | None = None
 
@@ -70,8 +73,8 @@ class Parts:
         await session.timekeeper.sync(DEFAULT_MAX_WAIT)  # alone, so that a ban meets only one request
         await all_of(self.rulebook.load_symbols(DEFAULT_MAX_WAIT), session.timekeeper.warm())
         await self.rulebook.load_limits(DEFAULT_MAX_WAIT)
-        if session.settings.websocket:
-            await SocketKeeper(session).start()
+        if session.settings.websocket and session.settings.credentials is not None:
+            await SocketKeeper(session, session.settings.credentials).start()
         session.tasks.spawn(session.timekeeper.run())
         session.tasks.spawn(self.rulebook.run())
 
@@ -88,6 +91,7 @@ class Parts:
         finally:
             try:
                 self.feed.close()
+                self.market.hub.close()
                 await asyncio.gather(*filter(None, [self._opening]), return_exceptions=True)
                 await self.session.close()
             finally:

@@ -169,18 +169,21 @@ async def test_overlapping_and_cancelled_ladders_under_faults_end_at_the_last(co
 
 @pytest.mark.parametrize("killed", [False, True])
 async def test_the_example_market_maker(client, sim, killed):
-    async def prices():
-        for _ in range(1500):
-            await asyncio.sleep(0.01)
-            yield sim.price("BTCUSDT")
+    async def quote():
+        async with make_market(client, ["BTCUSDT"]):
+            await asyncio.sleep(30)
 
     sim.set_latency((0.02, 0.03))
     await at_second(sim, 52)
     tasks = [
-        asyncio.create_task(it)
-        for it in (make_market(client, prices()), sim.walk("BTCUSDT", ticks_per_second=100, volatility=4e-4))
+        asyncio.create_task(it) for it in (quote(), sim.walk("BTCUSDT", ticks_per_second=30, volatility=2e-4))
     ]
     await until(lambda: sim.stats.modified > 150)
+    sim.delay_streams(3)
+    await asyncio.sleep(3.5)
+    assert not sim.open_orders()
+    sim.delay_streams(0)
+    await until(sim.open_orders)
     if killed:  # from here on, nothing that it sends arrives
         await until(sim.open_orders)
         sim.chaos(1, [Fault.HANG_BEFORE])

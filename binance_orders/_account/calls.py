@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from msgspec.structs import replace
+
 from binance_orders._model.ratios import TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, Position
 from binance_orders._session.session import Session
@@ -31,9 +33,11 @@ class Account:
 
     async def book_ticker(self, symbol: str, max_wait: float) -> BookTicker:
         """The best bid and ask."""
-        return await self._session.call(
+        ticker = await self._session.call(
             self._api.book_ticker, {"symbol": symbol}, decode.book_ticker, max_wait=max_wait
         )
+        age = None if ticker.time is None else max(0.0, (self._session.clock.ms() - ticker.time) / 1000)
+        return replace(ticker, age=age)
 
     async def trading_status(self, symbol: str | None, max_wait: float) -> list[TradingIndicator]:
         """The exchange's scores under the quantitative rules."""

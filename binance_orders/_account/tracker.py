@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
-from decimal import Decimal
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable
+from decimal import Decimal, localcontext
 from typing import Self
+
+from msgspec.structs import replace
 
 from binance_orders._account.reconciler import Reconciler, Scope
 from binance_orders._model import values
+from binance_orders._model.market import Profit
 from binance_orders._model.replies import OrderInfo, Position, Trade
 from binance_orders._orders.record import OrderRecord, Source
 from binance_orders._orders.store import OrderStore
@@ -31,6 +35,7 @@ class Tracker:
         store: OrderStore,
         reconciler: Reconciler,
         rulebook: Rulebook,
+        mark: Callable[[str], Decimal | None],
         symbols: list[str] | None,
         history: int,
     ) -> None:
@@ -38,6 +43,10 @@ class Tracker:
         self._store = store
         self._reconciler = reconciler
         self._rulebook = rulebook
+        self._mark = mark
+        self._realized: defaultdict[str, Decimal] = defaultdict(Decimal)
+        self._fees: defaultdict[str, dict[str, Decimal]] = defaultdict(dict)
+        self._unpriced: set[tuple[str, int]] = set()  # fills whose fee and profit are yet to come
         self._scope: Scope = None if symbols is None else frozenset(symbols)
         self._history = history
         self._fills: OrderedDict[tuple[str, int], OrderRecord] = OrderedDict()  # where each one is
@@ -110,8 +119,17 @@ class Tracker:
         return add(size(name, "BOTH"), add(size(name, "LONG"), size(name, "SHORT")))
 
     def positions(self) -> list[Position]:
-        """The positions that are not flat. What moves with the mark price, such as the profit, is `None`."""
-        return [it for it in self._reconciler.positions.open() if self._follows(it.symbol)]
+        """The positions that are not flat. They have a mark price and profit only while `mark_prices` is live."""
+        return [self._valued(it) for it in self._reconciler.positions.open() if self._follows(it.symbol)]
+
+    def profit(self, symbol: str) -> Profit:
+        """A symbol's realised profit and fees since the tracker began, and its unrealised profit now."""
+        name = self._followed(symbol)
+        sides = [it.unrealized_profit for it in self.positions() if it.symbol == name]
+        with localcontext(values.EXACT):
+            known = [it for it in sides if it is not None]
+            unrealized = sum(known, Decimal(0)) if self.synced and len(known) == len(sides) else None
+        return Profit(name, self._realized[name], unrealized, dict(self._fees[name]))
 
     async def wait_done(self, order: OrderInfo) -> OrderInfo:
         """Wait until an order has filled, expired or been cancelled, and return its final state, as `order` does."""
@@ -147,10 +165,33 @@ class Tracker:
             raise ConfigurationError(f"this tracker does not follow {name}, which its market does not list")
         return name
 
+    def _count(self, trade: Trade, realized: Decimal) -> None:
+        add, fees, asset = values.EXACT.add, self._fees[trade.symbol], trade.commission_asset
+        self._realized[trade.symbol] = add(self._realized[trade.symbol], realized)
+        if asset and trade.commission is not None:
+            fees[asset] = add(fees.get(asset, Decimal(0)), trade.commission)
+
+    def _valued(self, position: Position) -> Position:
+        mark, entry = self._mark(position.symbol), position.entry_price
+        if not mark or not entry or not self.synced:
+            return position
+        with localcontext(values.EXACT):
+            size = self._rulebook.rules(position.symbol).contract_size  # COIN-M's contracts are inverse
+            gain = size * (1 / entry - 1 / mark) if size else mark - entry
+            return replace(
+                position, mark_price=mark, unrealized_profit=round(gain * position.position_amt, 8)
+            )
+
     def _on_fill(self, record: OrderRecord, trade: Trade, source: Source) -> None:
         key = trade.symbol, trade.id
         if self._follows(trade.symbol) and (source is Source.STREAM or trade.time >= self._since_ms):
+            if key not in self._fills:
+                self._unpriced.add(key)
+            if key in self._unpriced and trade.realized_pnl is not None:
+                self._unpriced.remove(key)
+                self._count(trade, trade.realized_pnl)
             self._fills[key] = record
             if len(self._fills) > self._history:
-                (_, oldest), holder = self._fills.popitem(last=False)
+                (symbol, oldest), holder = self._fills.popitem(last=False)
+                self._unpriced.discard((symbol, oldest))
                 self._since_ms = max(self._since_ms, (holder.fills or {})[oldest].time + 1)

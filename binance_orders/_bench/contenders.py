@@ -113,8 +113,30 @@ async def _floor(url: str, limited: bool, *, parsed: bool) -> AsyncIterator[Call
         }
 
 
+def _public(url: str, symbol: str) -> Client:
+    return Client(None, base_url=url, market="coinm" if "USD_" in symbol else "usdm")
+
+
+async def _best_prices(url: str, symbol: str, on_bid: Callable[[object], None]) -> None:
+    async with (
+        _public(url, symbol) as client,
+        client.book_tickers(symbol, on_update=lambda it: on_bid(it.bid_price)),
+    ):
+        await asyncio.Event().wait()
+
+
+async def _book(url: str, symbol: str, on_bid: Callable[[object], None]) -> None:
+    async with (
+        _public(url, symbol) as client,
+        client.order_book(symbol, on_update=lambda it: on_bid(it.bids(1)[0][0])),
+    ):
+        await asyncio.Event().wait()
+
+
 BUILT_IN = [
     Contender(FLOOR, "aiohttp", partial(_floor, parsed=False)),
     Contender(PARSING_FLOOR, "aiohttp", partial(_floor, parsed=True)),
-    Contender(US, "binance_orders", _ours, has_limiter=True),
+    Contender(
+        US, "binance_orders", _ours, has_limiter=True, readers={"best prices": _best_prices, "book": _book}
+    ),
 ]

@@ -6,7 +6,7 @@ import asyncio
 import contextlib
 import itertools
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -26,6 +26,8 @@ PRICES = [f"{59000 + step / 10:.1f}" for step in range(997)]
 # quote, and returns a plain function that is given a symbol and its latest (side, price) pairs. A contender offers
 # what it can.
 Calls = dict[str, Callable[[Any], Awaitable[Any]]]
+# Given the simulator's URL, a symbol and a callback, it passes on each best bid until it is cancelled.
+Reader = Callable[[str, str, Callable[[Any], None]], Coroutine[Any, Any, None]]
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Contender:
     connect: Callable[[str, bool], AbstractAsyncContextManager[Calls]]
     has_limiter: bool = False
     blocking: bool = False  # its calls block, so concurrency means threads
+    readers: dict[str, Reader] = field(default_factory=dict)  # "best prices" and "book"
 
 
 class Row(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -25,6 +25,7 @@ TITLES = {
     "round-trip": "From the call to its result",
     "limits": "One clock minute under the real limits",
     "freshness": "Quote freshness: ten symbols with two quotes each",
+    "market-data": "Client CPU per market message; in brackets, times ours",
     "cancel": "Time to cancel",
     "memory": "Memory",
     "startup": "Start-up",

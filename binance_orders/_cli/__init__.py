@@ -13,9 +13,16 @@ from contextlib import suppress
 from importlib.metadata import version
 
 from binance_orders import BinanceOrdersError, ConfigurationError
-from binance_orders._cli import bench, demo, doctor, market_maker, sim
+from binance_orders._cli import bench, demo, doctor, market_maker, record, sim
 
-_COMMANDS = {"demo": demo, "doctor": doctor, "sim": sim, "market-maker": market_maker, "bench": bench}
+_COMMANDS = {
+    "demo": demo,
+    "doctor": doctor,
+    "sim": sim,
+    "record": record,
+    "market-maker": market_maker,
+    "bench": bench,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

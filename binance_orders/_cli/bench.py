@@ -8,17 +8,17 @@ from __future__ import annotations
 import argparse
 import asyncio
 import gc
-import importlib.util
 import runpy
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from binance_orders import ConfigurationError
-from binance_orders._bench import budget, codec, cpu, footprint, freshness, lag, latency, report
+from binance_orders._bench import budget, codec, cpu, footprint, freshness, lag, latency, market, report
 from binance_orders._bench.contenders import BUILT_IN
 from binance_orders._bench.harness import Bench, Contender, Row
-from binance_orders._cli.terminal import Progress, positive
+from binance_orders._cli.options import check_outputs, positive
+from binance_orders._cli.terminal import Progress
 
 _SCENARIOS = {
     "codec": codec.codec,
@@ -28,6 +28,7 @@ _SCENARIOS = {
     "latency": latency.latency,
     "cancel": budget.cancels,
     "freshness": freshness.freshness,
+    "market-data": market.market_data,
     "memory": footprint.memory,
     "startup": footprint.startup,
     "limits": budget.limits,
@@ -65,14 +66,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="draw a PNG or SVG; needs the extra `plot`",
     )
     add(
-        "--recording", type=Path, metavar="FILE", help="the market for `freshness` (default: a generated one)"
+        "--recording",
+        type=Path,
+        metavar="FILE",
+        help="for `freshness` and `market-data` (default: a generated market)",
     )
     add("--peers", metavar="FILE", help="compare with other clients too, as adapted in benchmarks/peers.py")
 
 
 async def run(arguments: argparse.Namespace) -> int:
     """Run the scenarios and report."""
-    _check_outputs(arguments.json, arguments.plot)
+    check_outputs(arguments.json, plot=arguments.plot)
     if arguments.recording is not None:
         lag.recorded(arguments.recording)  # a bad file fails now, and not after the other scenarios
     names = arguments.only or [name for name in _SCENARIOS if name != "limits" or arguments.scale >= 1]
@@ -83,12 +87,13 @@ async def run(arguments: argparse.Namespace) -> int:
     bytearray(4 << 20)
     gc.freeze()  # or each contender would pay to scan what the others imported
     rows: list[Row] = []
-    progress = Progress()
     traces: dict[str, lag.Quoted] = {}
-    for name in names:
-        bench = Bench(contenders, arguments.scale, progress.titled(name), arguments.recording, traces)
-        rows += await _SCENARIOS[name](bench)
-    progress.clear()
+    with Progress() as progress:
+        for number, name in enumerate(names):
+            show = progress.titled(name, number / len(names))
+            rows += await _SCENARIOS[name](
+                Bench(contenders, arguments.scale, show, arguments.recording, traces)
+            )
     if arguments.json == "-":
         print(report.as_json(rows, arguments.scale).decode(), end="")
     else:
@@ -103,17 +108,6 @@ async def run(arguments: argparse.Namespace) -> int:
     except OSError as error:
         raise ConfigurationError(f"cannot write {error.filename}: {error.strerror}") from None
     return 0
-
-
-def _check_outputs(json: str | None, plot: str | None) -> None:
-    """Fail now, and not after the run."""
-    if plot and importlib.util.find_spec("matplotlib") is None:
-        raise ConfigurationError("--plot needs matplotlib: install the extra `plot`")
-    if plot and Path(plot).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise ConfigurationError("--plot takes a file name that ends in .png, .svg or .pdf")
-    for name in filter(None, (json, plot)):
-        if not Path(name).parent.is_dir() or Path(name).is_dir():
-            raise ConfigurationError(f"cannot write {name}: it must be a file in a folder that exists")
 
 
 def _load_peers(file: str) -> list[Contender]:

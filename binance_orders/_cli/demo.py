@@ -1,4 +1,4 @@
-"""Place signed orders on the built-in simulator, then burst past its rate limit.
+"""Place signed orders on the built-in simulator, burst past its rate limit, and make a market.
 
 Nothing leaves this machine, and no API key is needed.
 """
@@ -9,6 +9,7 @@ import argparse
 import asyncio
 
 from binance_orders import Client, Credentials, Governor, Order, OrderError, OrderInfo
+from binance_orders._cli.market_maker import generate, quote_while, report
 from binance_orders._cli.terminal import Progress
 from binance_orders.sim import Simulator
 
@@ -38,7 +39,18 @@ async def run(arguments: argparse.Namespace) -> int:
         print(f"  requests         {stats.requests}")
         print(f"  429s             {stats.throttled}")
         print(f"  bans             {stats.banned}")
-        return 0 if told == stats.accepted and not stats.throttled else 1
+    return 0 if await _make_market() and told == stats.accepted and not stats.throttled else 1
+
+
+async def _make_market() -> bool:
+    print("\nThe example market maker, for 4 s on a generated market")
+    async with (
+        Simulator(latency=(0.02, 0.03)) as sim,
+        Client(Credentials(sim.api_key, sim.secret), base_url=sim.url, transport="websocket") as client,
+    ):
+        symbols = ["BTCUSDT", "ETHUSDT"]
+        await quote_while(client, symbols, lambda: generate(sim, symbols, 100), 4)
+        return await report(sim.url)
 
 
 async def _tour(usdm: Client, coinm: Client) -> list[OrderInfo | OrderError]:
@@ -69,17 +81,17 @@ def _show(title: str, results: list[OrderInfo | OrderError]) -> list[OrderInfo |
 async def _burst(client: Client) -> list[OrderInfo | OrderError]:
     print(f"\nA burst of {_BURST} concurrent calls to place(), beyond the 10 s limit")
     order = Order.limit("ETHUSDT", "BUY", quantity="0.1", price="2900", time_in_force="IOC")
-    progress = Progress()
     async with asyncio.TaskGroup() as group:
         calls = [group.create_task(client.place(order)) for _ in range(_BURST)]
-        while waiting := (await asyncio.wait(calls, timeout=0.25))[1]:
-            budget = client.budget()
-            ten = budget.orders_10s
-            progress.show(
-                f"  {_BURST - len(waiting)} done, {budget.queued} queued; "
-                f"{ten.used}/{ten.limit} used, refill in {ten.refill_in:.1f} s"
-            )
-    progress.clear()
+        with Progress() as progress:
+            while waiting := (await asyncio.wait(calls, timeout=0.25))[1]:
+                budget, done = client.budget(), _BURST - len(waiting)
+                ten = budget.orders_10s
+                progress.show(
+                    f"{done} done, {budget.queued} queued; "
+                    f"{ten.used}/{ten.limit} used, refill in {ten.refill_in:.1f} s",
+                    done / _BURST,
+                )
     acks = [call.result() for call in calls]
     queued, wire = max(ack.queue_time or 0 for ack in acks), max(ack.wire_time or 0 for ack in acks)
     print(f"  all {len(acks)} accepted; at most {queued:.1f} s queued and {wire * 1000:.0f} ms on the wire")

@@ -20,6 +20,7 @@ from binance_orders import (
     RegionBlocked,
     Rejected,
 )
+from binance_orders._cli import options
 
 _KINDS = {"hmac": "an HMAC secret", "rsa": "an RSA private key", "ed25519": "an Ed25519 private key"}
 _MENDS = {
@@ -42,13 +43,10 @@ _MENDS = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add this command's options."""
-    where = parser.add_mutually_exclusive_group(required=True)
-    where.add_argument("--environment", type=str.lower, choices=("live", "demo"), help="which Binance to ask")
-    where.add_argument("--base-url", metavar="URL", help="another host, such as the simulator")
+    options.add_exchange(parser)
     parser.add_argument(
         "--market", type=str.lower, choices=("usdm", "coinm"), default="usdm", help="(default: usdm)"
     )
-    parser.add_argument("--proxy", metavar="URL", help="an HTTP proxy")
 
 
 async def run(arguments: argparse.Namespace) -> int:

@@ -10,7 +10,8 @@ import asyncio
 from pathlib import Path
 
 from binance_orders import ConfigurationError
-from binance_orders._cli.terminal import count, positive
+from binance_orders._cli import options
+from binance_orders._cli.options import count, positive
 from binance_orders.sim import SimLimits, Simulator
 
 
@@ -49,6 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--walk", type=positive, metavar="N", help="move BTCUSDT at random, N ticks a second")
     add("--seed", type=int, help="make its randomness repeatable")
+    options.add_replay(parser)
 
 
 async def run(arguments: argparse.Namespace) -> int:
@@ -75,9 +77,13 @@ async def run(arguments: argparse.Namespace) -> int:
             sim.add_key(api_key, public_key=Path(file).read_bytes())
         except OSError as error:
             raise ConfigurationError(f"cannot read {file}: {error.strerror}") from None
+    if arguments.replay:
+        sim.prepare_replay(*arguments.replay, symbol=arguments.symbol)
     async with sim:
         print(f"Simulator listening on {sim.url}")
         print(f"BINANCE_API_KEY={sim.api_key} BINANCE_API_SECRET={sim.secret}")
+        if arguments.replay:
+            await options.replay(sim, arguments)
         await (
             sim.walk("BTCUSDT", ticks_per_second=arguments.walk) if arguments.walk else asyncio.Event().wait()
         )

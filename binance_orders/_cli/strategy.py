@@ -1,35 +1,65 @@
-"""The example market maker. docs/streams.md shows this file."""
+"""The example market maker. docs/market-data.md shows this file."""
 
 import asyncio
 from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from decimal import Decimal
 
-from binance_orders import Client, Order
+from binance_orders import BookTicker, BookTickers, Client, Order, SymbolRules, Tracker
 
-SYMBOL, SIZE, MAX_POSITION = "BTCUSDT", Decimal("0.002"), Decimal("0.02")
-GRID, LEVELS = 5, 3  # prices on a fixed grid, so that most ticks change nothing
+SIZE_USD, MOST_LOTS, LEVELS = Decimal(120), 10, 3
+SPACING = Decimal("0.00005")  # between levels, as a fraction of the price
 
 
-def ladder(price: Decimal, position: Decimal) -> list[Order]:
-    """Post-only quotes around the price, without the side that would take the position too far."""
-    centre = round(price / GRID) * GRID
-    sides = [("BUY", -1)] * (position < MAX_POSITION) + [("SELL", 1)] * (position > -MAX_POSITION)
+def ladder(rules: SymbolRules, ticker: BookTicker, position: Decimal) -> list[Order]:
+    """Post-only quotes behind the best prices, without the side that would take the position too far."""
+    lot = rules.round_quantity(round(SIZE_USD / (rules.contract_size or ticker.bid_price), 8), "up")
+    step = max(rules.tick_size, rules.round_price(ticker.bid_price * SPACING))
+    sides = [("BUY", ticker.bid_price, -step)] * (position < MOST_LOTS * lot)
+    sides += [("SELL", ticker.ask_price, step)] * (position > -MOST_LOTS * lot)
     return [
-        Order.limit(SYMBOL, side, quantity=SIZE, price=centre + sign * level * GRID, time_in_force="GTX")
-        for side, sign in sides
+        Order.limit(rules.symbol, side, quantity=lot, price=best + level * away, time_in_force="GTX")
+        for side, best, away in sides
         for level in range(1, LEVELS + 1)
     ]
 
 
-async def make_market(client: Client, prices: AsyncIterator[Decimal]) -> None:
-    """Quote until the prices end. If this process dies, the exchange pulls the quotes within 10 s."""
-    async with client.dead_man_switch(SYMBOL, countdown=10) as switch, client.tracker(SYMBOL) as tracker:
+@asynccontextmanager
+async def make_market(client: Client, symbols: list[str]) -> AsyncIterator[tuple[Tracker, BookTickers]]:
+    """Quote inside `async with`. If this process dies or sticks, the exchange pulls the quotes within 10 s."""
+    quoted: dict[str, tuple[Decimal, Decimal]] = {}
+    prices = client.book_tickers(symbols, on_update=lambda ticker: on_price(ticker))
+
+    def quote(symbol: str, ticker: BookTicker | None) -> None:
+        if ticker is None or not (prices.live and tracker.synced and switch.healthy):
+            client.submit_quotes(symbol, [])
+        else:
+            orders = ladder(client.rules(symbol), ticker, tracker.position(symbol))
+            client.submit_quotes(symbol, orders, tolerance=ticker.bid_price * SPACING / 2, max_wait=1)
+
+    def on_price(ticker: BookTicker) -> None:
+        if quoted.get(ticker.symbol) != (best := (ticker.bid_price, ticker.ask_price)):
+            quoted[ticker.symbol] = best
+            quote(ticker.symbol, ticker)
+
+    async def keep_up() -> None:
+        """Replace what has filled, and pull everything if the feed has turned stale."""
+        while True:
+            for symbol in symbols:
+                quote(symbol, prices.latest(symbol))
+            switch.beat()
+            await asyncio.sleep(0.25)
+
+    async with (
+        client.dead_man_switch(symbols, countdown=10, heartbeat=True) as switch,
+        client.tracker(symbols) as tracker,
+        client.mark_prices(symbols),
+    ):
         try:
-            async with asyncio.TaskGroup() as requotes:
-                async for price in prices:
-                    safe = switch.healthy and tracker.synced
-                    quotes = ladder(price, tracker.position(SYMBOL)) if safe else []
-                    # Not awaited: the next ladder replaces whatever this one still has waiting.
-                    requotes.create_task(client.requote(SYMBOL, quotes, max_wait=0.25))
+            async with prices, asyncio.TaskGroup() as tasks:
+                keeping_up = tasks.create_task(keep_up())
+                yield tracker, prices
+                keeping_up.cancel()
         finally:
-            await client.cancel_all(SYMBOL)
+            await asyncio.gather(*(client.cancel_all(it) for it in symbols))
+        await tracker.wait_synced()

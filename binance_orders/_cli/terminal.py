@@ -1,51 +1,57 @@
-"""What the commands share: argument types and a progress line."""
+"""What the commands show: progress bars and tables."""
 
 from __future__ import annotations
 
-import argparse
-import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Self
 
-
-def positive(text: str) -> float:
-    """An argument that is a number above zero."""
-    try:
-        if 0 < (number := float(text)) < math.inf:
-            return number
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected a number above zero, got {text!r}")
-
-
-def count(text: str) -> int:
-    """An argument that is a whole number above zero."""
-    if text.isascii() and text.isdigit() and int(text) > 0:
-        return int(text)
-    raise argparse.ArgumentTypeError(f"expected a whole number above zero, got {text!r}")
+from rich import progress
+from rich.console import Console
+from rich.table import Table
 
 
 class Progress:
-    """A line on standard error: rewritten in place on a terminal, and printed now and then elsewhere."""
+    """A bar on standard error, inside `with`. Where that is no terminal, a line is printed now and then."""
 
     def __init__(self) -> None:
-        self._live = sys.stderr.isatty()
+        columns = progress.BarColumn(20), progress.TextColumn("{task.description}", markup=False)
+        console = Console(stderr=True)
+        # It draws only when told to: a thread of its own would disturb a benchmark.
+        self._bar = progress.Progress(
+            *columns, console=console, transient=True, auto_refresh=False, disable=not console.is_terminal
+        )
+        self._task = self._bar.add_task("", total=None)
         self._shown_at = 0.0
 
-    def show(self, text: str) -> None:
-        """Replace the line."""
-        if self._live:
-            print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
-        elif time.monotonic() - self._shown_at >= 2:
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def show(self, text: str, done: float | None = None) -> None:
+        """`done` is the fraction, if it is known."""
+        total = None if done is None else 1.0
+        self._bar.update(self._task, description=text, completed=done, total=total, refresh=True)
+        if self._bar.disable and time.monotonic() - self._shown_at >= 2:
             self._shown_at = time.monotonic()
             print(text, file=sys.stderr, flush=True)
 
-    def titled(self, title: str) -> Callable[[str], None]:
+    def titled(self, title: str, done: float) -> Callable[[str], None]:
         """A `show` that puts `title` first."""
-        return lambda text: self.show(f"{title}: {text}")
+        return lambda text: self.show(f"{title}: {text}", done)
 
-    def clear(self) -> None:
-        """Make way for other output."""
-        if self._live:
-            self.show("")
+
+def show_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table, with nothing in it cut short or taken for markup."""
+    table = Table(*headings, box=None)
+    for row in rows:
+        table.add_row(*("-" if it is None else str(it) for it in row))
+    console = Console(markup=False, highlight=False, width=200)
+    console.print(f"{title}: {table.row_count or 'none'}")
+    if table.row_count:
+        console.print(table)

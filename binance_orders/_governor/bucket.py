@@ -19,6 +19,7 @@ MAX_FOREIGN_SHARE = 0.6
 MAX_QUOTE_SHARE = 0.5  # of a limit, that entries leave for quotes
 FRESH_FOR, SLOWEST_READING = 0.1, 1.0
 _RECHECK = 0.2
+_QUOTES_WEIGHT_SHARE = 0.125
 
 
 class Bucket:
@@ -174,7 +175,8 @@ class WeightBucket(Bucket):
     vital_burst = 0
     vital_elsewhere = 0.0  # what other members' switches need in a whole window
     pull_cost = 0  # of cancelling every order that rests
-    by_exits = 0  # spent in this window
+    most_kept = overdrawn = 0  # in this window: for cancels, and by them out of what was set aside
+    reporter: object = None  # of a shared budget's accounts, the one that tells Redis of all this
 
     def set_aside(self, now: float) -> int:
         """The weight that only the vital lane may still spend in this window."""
@@ -186,11 +188,17 @@ class WeightBucket(Bucket):
 
     def is_owed_to_exits(self, worst: int) -> bool:
         """Whether an exit is within what is kept for it, which it gets even if the switches then go short."""
-        return self.by_exits + worst <= self.limit - self.ceiling[ENTRY] + self.kept_for_cancels()
+        return worst <= self._owed_to_exits()
+
+    def _owed_to_exits(self) -> int:
+        kept = max(self.most_kept, self.kept_for_cancels())
+        return self.limit - self.ceiling[ENTRY] + kept - self.overdrawn
 
     def spare(self, now: float, lane: int) -> int:
         """What `lane` may spend now."""
         kept = (self.set_aside(now) if lane > VITAL else 0) + (self.kept_for_cancels() if lane > EXIT else 0)
+        if lane == ENTRY and now < self.quote_until:  # or reads would leave none for the quotes' cancels
+            kept += int(_QUOTES_WEIGHT_SHARE * self.allowance[QUOTE] * (self.turn_at - now) / self.length)
         return self.free(lane) - self.flying - kept
 
     def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
@@ -201,11 +209,13 @@ class WeightBucket(Bucket):
         )
 
     def charge(self, now: float, worst: int, lane: int) -> None:
+        if lane == EXIT and self.vital_burst:
+            self.most_kept = max(self.most_kept, self.kept_for_cancels())
+            self.overdrawn += worst * (worst > self.spare(now, EXIT))
         super().charge(now, worst, lane)
-        self.by_exits += worst if lane == EXIT else 0
 
     def roll(self, now: float) -> int:
-        self.by_exits = 0
+        self.most_kept = self.overdrawn = 0
         return super().roll(now)
 
     def retry_at(self, now: float) -> float:
@@ -215,10 +225,7 @@ class WeightBucket(Bucket):
         )
 
     def usage(self, now: float) -> Usage:
-        usage, owed = (
-            super().usage(now),
-            self.limit - self.ceiling[ENTRY] + self.kept_for_cancels() - self.by_exits,
-        )
+        usage, owed = super().usage(now), self._owed_to_exits()
         remaining = max(0, self.spare(now, EXIT), min(owed, usage.remaining))
         reserve = usage.reserve + self.kept_for_cancels()
         return replace(usage, remaining=remaining, reserve=reserve, set_aside=usage.remaining - remaining)

@@ -183,10 +183,10 @@ class AccountBudget:
         pace = ten.count + ten.flying + ten.queued[ENTRY] + ten.foreign * ten.length + ten.elsewhere
         return 12 * pace > budget or 2 * minute.own > budget or 2 * minute.count > minute.limit
 
-    def short_of_singles(self, now: float) -> bool:
+    def short_of_singles(self, now: float, margin: float = _SINGLES_MARGIN) -> bool:
         """Whether the minute has just enough left to fill the remaining windows with batches."""
         ten, minute, _ = self.buckets
-        requests = _SINGLES_MARGIN * ten.allowance[ENTRY] / ten.length / BATCH_SIZE
+        requests = margin * ten.allowance[ENTRY] / ten.length / BATCH_SIZE + ten.foreign
         return self.batches_save and minute.free(ENTRY) < requests * (minute.turn_at - now)
 
     def short_of_weight(self, now: float) -> bool:

@@ -217,6 +217,8 @@ class Member:
     def _sync(self, name: str, proposals: list[Proposal]) -> Sync:
         now, budget = self._now(), self.budget
         ten, weight = budget.buckets[TEN], budget.weight
+        if not (isinstance(weight.reporter, Member) and weight.reporter._clients):
+            weight.reporter = self
         self._told_wants = [
             sum(bucket.queued) + sum(it.permit.cost.documented[index] for it in proposals)
             for index, bucket in enumerate(budget.buckets)
@@ -231,7 +233,9 @@ class Member:
             name,
             [bucket.ceiling for bucket in budget.buckets],
             self._told_wants,
-            (weight.vital_burst, weight.vital_rate, weight.kept_for_cancels()),
+            (weight.vital_burst, weight.vital_rate, weight.kept_for_cancels())
+            if weight.reporter is self
+            else (0, 0.0, 0),
             min(ten.quote_rate, ten.allowance[QUOTE] / ten.length) if now < ten.quote_until else 0.0,
             self._learnt,
             pauses,
@@ -261,7 +265,8 @@ class Member:
             bucket.follow(state.count, now + state.turn_in, state.flying + state.wanted)
             bucket.quote_rate_elsewhere = verdict.quote_rate
             self._members[index], self.others_flying[index] = state.members, state.flying
-        budget.weight.vital_elsewhere = verdict.vital
+        if budget.weight.reporter is self:
+            budget.weight.vital_elsewhere = verdict.vital
         for index, (pause, (seconds, reason)) in enumerate(
             zip((budget.order_pause, budget.silence), verdict.pauses, strict=True)
         ):

@@ -13,7 +13,7 @@ from binance_orders._wire.endpoints import BATCH_SIZE
 
 _MEMORY = 20.0  # seconds over which demand is averaged
 _SHORTEST_SPELL = 2.0
-_QUIET = 10.0  # after this long without a move, entries need leave nothing
+QUIET = 10.0  # after this long without a move, entries need leave nothing
 # The part of the sustainable rate that is held back for later: demand's own, with a margin, within these bounds.
 _MARGIN, _LEAST_HELD, _MOST_HELD = 1.2, 0.5, 0.97
 
@@ -25,10 +25,10 @@ class _Allowance:
         self.bucket = bucket
         self.credit = self.rate = self.surplus = self._at = 0.0
 
-    def update(self, now: float, demand: float) -> float:
+    def update(self, now: float, demand: float, foreign: float) -> float:
         bucket = self.bucket
         left, sustainable = max(bucket.turn_at - now, 0.01), bucket.allowance[QUOTE] / bucket.length
-        free = bucket.free(QUOTE) - bucket.flying - bucket.queued[QUOTE] - bucket.foreign * left
+        free = bucket.free(QUOTE) - bucket.flying - bucket.queued[QUOTE] - foreign * left
         ours, others = min(max(demand, 1.0), sustainable), bucket.quote_rate_elsewhere
         held = min(max(_MARGIN * demand + others, _LEAST_HELD * sustainable), _MOST_HELD * sustainable)
         self.credit = min(self.credit + self.rate * (now - self._at), BATCH_SIZE + 1.0)
@@ -58,12 +58,12 @@ class Pace:
             self._wanted, self._began = 0.0, now
         self._wanted, self._wanted_at = self._decayed(now) + moves, now
         for bucket in (self._orders.bucket, self._requests.bucket):
-            bucket.quote_rate, bucket.quote_until = _MARGIN * self._demand(now), now + _QUIET
+            bucket.quote_rate, bucket.quote_until = _MARGIN * self._demand(now), now + QUIET
 
     def room(self, now: float) -> tuple[float, float]:
         """How many orders, and how many requests, may go now."""
-        demand = self._demand(now)
-        return self._orders.update(now, demand), self._requests.update(now, demand)
+        demand, foreign = self._demand(now), self._orders.bucket.foreign
+        return self._orders.update(now, demand, foreign), self._requests.update(now, demand, foreign)
 
     def spend(self, orders: int, requests: int) -> None:
         """Take what goes now from the last `room`."""

@@ -16,6 +16,7 @@ from binance_orders.errors import BudgetTimeout, NotSent, QueueFull
 
 _LINGER = 0.01  # how long, under pressure, an order waits for four more to share its request
 _LONG_LINGER = 0.2  # once single orders would run the minute dry
+_LAST_LINGER = 1.0  # if they still would: several flows each take longer to fill a batch
 
 
 class Queue:
@@ -166,7 +167,8 @@ class Queue:
         if fifo.lane != ENTRY or not head.lingers_from:
             return 0.0
         if fifo.budget.short_of_singles(now) and ten.asked_at > head.lingers_from - _LONG_LINGER:
-            return min(head.lingers_from + _LONG_LINGER, fifo.next_deadline())
+            linger = _LAST_LINGER if fifo.budget.short_of_singles(now, 1.15) else _LONG_LINGER
+            return min(head.lingers_from + linger, fifo.next_deadline())
         # A reply that is due may bring company.
         return min(head.lingers_from + _LINGER, fifo.next_deadline()) if ten.flying else 0.0
 

@@ -158,7 +158,7 @@ class StreamInterrupted(Struct, frozen=True):
 class StreamGap(Struct, frozen=True):
     """Events from about `since` until here may be missing, and Binance does not replay them.
 
-    `dropped` counts those lost because this consumer fell behind; it is `None` for other causes.
+    `dropped` counts them where that is known: for a consumer that fell behind, and for market trades.
     """
 
     reason: str

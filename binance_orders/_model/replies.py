@@ -151,7 +151,7 @@ class Balance(_Reply, frozen=True):
 
 
 class BookTicker(_Reply, frozen=True):
-    """The best bid and ask."""
+    """The best bid and ask. `age` is the seconds, on the exchange's clock, from `time` until it was handed over."""
 
     symbol: str
     bid_price: Decimal
@@ -161,6 +161,7 @@ class BookTicker(_Reply, frozen=True):
     pair: str | None = None
     time: int | None = None
     last_update_id: int | None = None
+    age: float | None = None
 
 
 class Leverage(_Reply, frozen=True):

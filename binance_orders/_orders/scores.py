@@ -34,6 +34,7 @@ class Scores:
         self._linear = linear  # so that price times quantity is in USD
         self._cycle = 0
         self._counts: dict[str, Counter[str]] = {}
+        self._swept: dict[OrderRecord, Counter[str]] = {}  # counted as cancelled, until their own word comes
         self._warned: set[tuple[str, str]] = set()
 
     def note(self, record: OrderRecord) -> None:
@@ -48,7 +49,7 @@ class Scores:
             return
         cycle = record.created_ms // _CYCLE_MS
         if cycle > self._cycle:
-            self._cycle, self._counts, self._warned = cycle, {}, set()
+            self._cycle, self._counts, self._warned, self._swept = cycle, {}, set(), {}
         if cycle < self._cycle:
             record.scored = 2
             return
@@ -65,8 +66,13 @@ class Scores:
             if counts["orders"] % _CHECK_EVERY == 0:
                 self._warn(record.symbol, counts)
         if not info.is_open or record.swept:
-            record.scored = 2
-            self._end(record, counts, kind)
+            ending = self._ending(record, kind)
+            counts.subtract(self._swept.pop(record, None))
+            counts.update(ending)
+            if info.is_open:
+                self._swept[record] = ending
+            else:
+                record.scored = 2
 
     def ratios(self) -> list[OrderRatios]:
         """Of each symbol that has had an order in the current cycle."""
@@ -76,8 +82,8 @@ class Scores:
             for symbol, it in (self._counts.items() if ends_in > 0 else ())
         ]
 
-    def _end(self, record: OrderRecord, counts: Counter[str], kind: str) -> None:
-        info = record.info
+    def _ending(self, record: OrderRecord, kind: str) -> Counter[str]:
+        info, counts = record.info, Counter[str]()
         assert info is not None
         cancelled = (
             info.is_open or info.status == "CANCELED"
@@ -92,6 +98,7 @@ class Scores:
         quantity, executed = (round(float(it or 0) * 1e8) for it in (info.orig_qty, info.executed_qty))
         counts["ended quantity"] += quantity
         counts["unfilled quantity"] += max(0, quantity - executed)
+        return counts
 
     def _warn(self, symbol: str, counts: Counter[str]) -> None:
         for name, value in _ratios(counts).items():

@@ -409,6 +409,6 @@ class OrderStore:
                 del self._by_name[key]
 
 
-def _weight_to_pull(orders: int) -> int:
-    """For one symbol: a `cancel_all`, and before it a few orders one by one and the rest in tens."""
-    return 3 + min(orders, 10) + orders // 10 if orders else 0
+def _weight_to_pull(count: int) -> int:
+    """Of one symbol's orders: one by one, and then by a sweep."""
+    return count and count + 3

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Collection
 from decimal import Decimal
 
 import msgspec
@@ -44,6 +45,13 @@ class Rulebook:
         """Whether the listing has a symbol."""
         return symbol in self._parsed or self._listing.rules(symbol) is not None
 
+    async def require(self, symbols: Collection[str]) -> None:
+        """Raise `InvalidOrder` for a symbol that is not listed, also once the listing has been reloaded."""
+        if not all(map(self.lists, symbols)):
+            await self.second_opinion(_PATIENCE)
+        for symbol in symbols:
+            self.rules(symbol)
+
     def least_notional(self, symbol: str) -> Decimal:
         """A symbol's notional minimum, or 0 if it has none or is no longer listed."""
         return self.rules(symbol).min_notional if self.lists(symbol) else Decimal(0)
@@ -59,7 +67,9 @@ class Rulebook:
         """Give the governor the listing's limits, and the account's own where the market reports them."""
         session, limits = self._session, self._listing.limits
         own = Limits()
-        if session.api.order_limits is not None:  # COIN-M does not report them
+        if (
+            session.api.order_limits is not None and session.settings.credentials
+        ):  # COIN-M does not report them
             try:
                 own = await session.call(
                     session.api.order_limits, {}, listing.order_limits, max_wait=max_wait

@@ -18,7 +18,7 @@ DEFAULT_MAX_WAIT = 70.0  # long enough for any window to turn
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
     """The checked options."""
 
-    credentials: Credentials
+    credentials: Credentials | None
     market: str
     addresses: endpoints.Addresses
     websocket: bool
@@ -34,13 +34,16 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     hooks: Hooks
 
     def __post_init__(self) -> None:
+        optional = ("credentials", "governor")
         for name, kind in (
             ("credentials", Credentials),
             ("governor", Governor),
             ("hooks", Hooks),
             ("auto_batch", bool),
         ):
-            if not isinstance(value := getattr(self, name), kind) and (name, value) != ("governor", None):
+            if not isinstance(value := getattr(self, name), kind) and not (
+                value is None and name in optional
+            ):
                 raise ConfigurationError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
         if not isinstance(self.account, str):
             raise ConfigurationError(f"account must be text, got {type(self.account).__name__}")

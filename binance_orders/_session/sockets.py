@@ -12,6 +12,7 @@ from binance_orders._transport.channel import MAX_AGE
 from binance_orders._transport.request import Request
 from binance_orders._transport.socket import ApiSocket
 from binance_orders._wire import decode, frames, outcome
+from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import OrderError
 
 _FIRST_TRY = 2.0
@@ -24,7 +25,8 @@ def _ignore(frame: bytes) -> None:
 class SocketKeeper:
     """Connects, logs on, reconnects, and replaces the connection before its 24 hours end."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, credentials: Credentials) -> None:
+        self._credentials = credentials
         self._session = session
 
     async def start(self) -> None:
@@ -52,13 +54,13 @@ class SocketKeeper:
             )
             fresh = ApiSocket(
                 connection,
-                settings.credentials,
+                self._credentials,
                 session.clock,
                 session.rest.timeouts,
                 settings.recv_window_ms,
                 self._on_stray,
             )
-            if settings.credentials.kind == "ed25519":
+            if self._credentials.kind == "ed25519":
                 await session.call(
                     session.api.logon, {}, decode.done, max_wait=max_wait, lane=EXIT, carrier=fresh.log_on
                 )

@@ -15,6 +15,8 @@ from binance_orders._model.order import Order
 from binance_orders._model.values import EXACT
 from binance_orders._orders.record import ZERO, OrderRecord, Result, Write
 
+_BEST = {"BUY": max, "SELL": min}
+
 
 class Quote(msgspec.Struct, eq=False):
     """One order that `requote` placed. Its state is in its record."""
@@ -88,17 +90,18 @@ def plan(quotes: Iterable[Quote], wanted: list[Order], tolerance: Decimal) -> li
     pairs: list[Pair] = []
     spare: defaultdict[object, list[Quote]] = defaultdict(list)
     levels: defaultdict[object, list[Order]] = defaultdict(list)
+    exact: defaultdict[object, list[Quote]] = defaultdict(list)
     for quote in quotes:
-        spare[_kind(quote.order)].append(quote)
+        exact[_kind(quote.order), quote.unwanted or quote.expected()].append(quote)
     for order in wanted:
-        alike, terms = spare[_kind(order)], (order.price, order.quantity)
-        if (
-            kept := next((it for it in alike if not it.unwanted and it.expected() == terms), None)
-        ) is not None:
-            alike.remove(kept)
-            pairs.append((kept, order))
+        if same := exact.get((_kind(order), (order.price, order.quantity))):
+            pairs.append((same.pop(0), order))
         else:
             levels[_kind(order)].append(order)
+            spare.setdefault(_kind(order), [])
+    for quote in itertools.chain.from_iterable(exact.values()):
+        spare[_kind(quote.order)].append(quote)
+    best = best_levels(wanted) if tolerance else []
     for kind, alike in spare.items():
         for order in list(levels[kind]) if tolerance else ():
             near = [
@@ -106,7 +109,7 @@ def plan(quotes: Iterable[Quote], wanted: list[Order], tolerance: Decimal) -> li
                 for index, it in enumerate(alike)
                 if not it.unwanted
                 and is_good(it.expected(), order, tolerance)
-                and not any(crosses(other, it) for other in wanted)
+                and not any(crosses(other, it) for other in best)
             ]
             if near:
                 kept = alike.pop(min(near)[1])
@@ -132,8 +135,26 @@ def crosses(order: Order, quote: Quote) -> bool:
     """Whether a level would meet one of our own quotes on the other side."""
     if quote.order.side == order.side:
         return False
-    price, others = order.price or ZERO, (quote.expected()[0], (quote.confirmed() or quote.expected())[0])
-    return price >= min(others) if order.side == "BUY" else price <= max(others)
+    price = order.price or ZERO
+    return price >= _nearest(quote) if order.side == "BUY" else price <= _nearest(quote)
+
+
+def best_quotes(quotes: list[Quote]) -> list[Quote]:
+    """Each side's: a level that meets any quote meets one of these."""
+    sides = [([it for it in quotes if it.order.side == side], pick) for side, pick in _BEST.items()]
+    return [pick(alike, key=_nearest) for alike, pick in sides if alike]
+
+
+def best_levels(orders: list[Order]) -> list[Order]:
+    """The same for levels."""
+    sides = [([it for it in orders if it.side == side], pick) for side, pick in _BEST.items()]
+    return [pick(alike, key=lambda it: it.price or ZERO) for alike, pick in sides if alike]
+
+
+def _nearest(quote: Quote) -> Decimal:
+    """Of the price that it has and the one that it is moving to, that which is nearer to the other side."""
+    expected = quote.expected()
+    return _BEST[quote.order.side](expected[0], (quote.confirmed() or expected)[0])
 
 
 def _kind(order: Order) -> object:

@@ -14,6 +14,7 @@ from decimal import Decimal
 from binance_orders._account.feed import Feed
 from binance_orders._account.reconciler import Reconciler
 from binance_orders._governor.bucket import QUOTE
+from binance_orders._governor.pace import QUIET
 from binance_orders._governor.queue import budget_timeout
 from binance_orders._model.hooks import log
 from binance_orders._model.order import Order
@@ -210,6 +211,8 @@ class Quoting:
         round, now = Round(symbol, quotes, orders, tolerance), self._session.now()
         if changed := round.schedule(now, max_wait, self._missing_since[symbol]):
             self._session.permits.budget.pace.want(now, changed)
+        if orders:
+            self._session.permits.budget.weight.quote_until = now + QUIET
         if self._on_change not in self._store.observers:
             self._store.observers.append(self._on_change)
         self._rounds[symbol].append(round)

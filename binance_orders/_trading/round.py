@@ -98,11 +98,21 @@ class Round:
         self.finished: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.steps = [Step(quote, order) for quote, order in ladder.plan(quotes, orders, tolerance)]
         self._began, self._wake_at = 0.0, math.inf
+        best_quotes, best_levels = ladder.best_quotes(quotes), ladder.best_levels(orders)
         for step in self.steps:
             if step.order is not None:
-                step.after = [it for it in self.steps if it.quote and ladder.crosses(step.order, it.quote)]
-                if step.quote is not None and ladder.is_good(step.quote.expected(), step.order, tolerance):
-                    step.tolerance = tolerance * (not any(ladder.crosses(it, step.quote) for it in orders))
+                if any(ladder.crosses(step.order, it) for it in best_quotes):
+                    step.after = [
+                        it for it in self.steps if it.quote and ladder.crosses(step.order, it.quote)
+                    ]
+                if (
+                    tolerance
+                    and step.quote is not None
+                    and ladder.is_good(step.quote.expected(), step.order, tolerance)
+                ):
+                    step.tolerance = tolerance * (
+                        not any(ladder.crosses(it, step.quote) for it in best_levels)
+                    )
         for step in self.steps:  # two that are in each other's way: the ladder itself is crossed
             step.after = [it for it in step.after if not it.after]
 

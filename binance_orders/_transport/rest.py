@@ -33,7 +33,7 @@ class Rest:
     def __init__(
         self,
         base_url: str,
-        credentials: Credentials,
+        credentials: Credentials | None,
         clock: Clock,
         *,
         timeout: float,
@@ -48,13 +48,12 @@ class Rest:
         self._clock = clock
         self._pause_for = pause_for
         self._urls: dict[Endpoint, URL] = {}
-        self._sign = credentials._sign
-        self._base64 = credentials.kind != "hmac"
+        self._credentials = credentials
         self._window = f"recvWindow={recv_window_ms}&timestamp="
         self._session = aiohttp.ClientSession(
             connector=self.pool,
             headers={
-                "X-MBX-APIKEY": credentials._api_key,
+                **({} if credentials is None else {"X-MBX-APIKEY": credentials._api_key}),
                 "Content-Type": "application/x-www-form-urlencoded",
             },
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -113,11 +112,11 @@ class Rest:
             raise Abandoned("it was withdrawn")
         payload = request.payload
         query = payload if isinstance(payload, str) else encode.query(payload)
-        if endpoint.signed:
+        if endpoint.signed and (credentials := self._credentials) is not None:
             request.stamp_ms = stamp = int((now + clock.offset) * 1000)
             query = f"{query}&{self._window}{stamp}" if query else f"{self._window}{stamp}"
-            signature = self._sign(query.encode())
-            query = f"{query}&signature={encode.quoted_signature(signature) if self._base64 else signature}"
+            signature = credentials._sign(query.encode())
+            query += f"&signature={signature if credentials.kind == 'hmac' else encode.quoted_signature(signature)}"
         if query:
             # Without `encoded`, it would be quoted again and no longer match its signature.
             outgoing.url = outgoing.url.with_path(f"{outgoing.url.raw_path}?{query}", encoded=True)
@@ -136,6 +135,8 @@ class Rest:
                 _reading(get(_MINUTE, "")),
                 _reading(get(_WEIGHT, "")),
             )
+        if not request.endpoint.reports_weight:
+            request.readings = (-1, -1, -1)
         if status != 200:
             request.retry_after = get("Retry-After")
 

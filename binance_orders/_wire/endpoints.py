@@ -18,6 +18,7 @@ COUNTERS = {
     ("REQUEST_WEIGHT", "MINUTE", 1): WEIGHT,
 }
 BATCH_SIZE = 5
+DEPTH_LEVELS = 1000
 
 
 class Cost(msgspec.Struct, frozen=True, cache_hash=True):
@@ -45,14 +46,16 @@ class Endpoint(msgspec.Struct, frozen=True, eq=False):
     signed: bool = True
     socket_method: str | None = None
     batch_size: int = 1
+    reports_weight: bool = True
 
 
 class Addresses(msgspec.Struct, frozen=True):
-    """Where one market is served. The listen key is appended to `stream`."""
+    """Where one market is served. The listen key is appended to `stream`, and a route to `market`."""
 
     rest: str
     socket: str
     stream: str
+    market: str
 
 
 _HOSTS = {
@@ -69,14 +72,16 @@ def addresses(market: str, environment: str) -> Addresses:
     """Binance's own addresses."""
     rest, socket, stream = _HOSTS[market, environment]
     socket_path, stream_path = _SOCKET_PATHS[market]
-    return Addresses(f"https://{rest}", f"wss://{socket}{socket_path}", f"wss://{stream}{stream_path}")
+    return Addresses(
+        f"https://{rest}", f"wss://{socket}{socket_path}", f"wss://{stream}{stream_path}", f"wss://{stream}"
+    )
 
 
 def addresses_at(market: str, base_url: str) -> Addresses:
     """Binance's paths on one other host."""
     sockets = "ws" + base_url.removeprefix("http")
     socket_path, stream_path = _SOCKET_PATHS[market]
-    return Addresses(base_url, sockets + socket_path, sockets + stream_path)
+    return Addresses(base_url, sockets + socket_path, sockets + stream_path, sockets)
 
 
 class Endpoints:
@@ -90,7 +95,12 @@ class Endpoints:
 
         self.time = Endpoint("GET", f"{v1}/time", one, signed=False)
         self.exchange_info = Endpoint("GET", f"{v1}/exchangeInfo", one, signed=False)
-        self.book_ticker = Endpoint("GET", f"{v1}/ticker/bookTicker", _weight(2), signed=False)
+        # Binance declares this call's weight header unreliable.
+        self.book_ticker = Endpoint(
+            "GET", f"{v1}/ticker/bookTicker", _weight(2), signed=False, reports_weight=False
+        )
+        self.depth = Endpoint("GET", f"{v1}/depth", _weight(20), signed=False)  # for `DEPTH_LEVELS`
+        self.depth_top = Endpoint("GET", f"{v1}/depth", _weight(2), signed=False)
         self.order_limits = Endpoint("GET", f"{v1}/rateLimit/order", one) if usdm else None
 
         self.place = Endpoint("POST", f"{v1}/order", _ORDER, socket_method="order.place")
@@ -140,5 +150,6 @@ class Endpoints:
         self.open_stream = Endpoint(
             "GET", _SOCKET_PATHS[market][1].partition("?")[0], _weight(0), signed=False
         )
+        self.open_market = Endpoint("GET", "/stream", _weight(0), signed=False)
         self.open_socket = Endpoint("GET", _SOCKET_PATHS[market][0], five, signed=False)
         self.logon = Endpoint("GET", "session.logon", _weight(2), socket_method="session.logon")

@@ -6,6 +6,7 @@ It shares no counting, signing or validation code with the client, so a mistake 
 from binance_orders.sim._faults import Fault
 from binance_orders.sim._meter import SimLimits
 from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
+from binance_orders.sim._replay import Replayed
 from binance_orders.sim._simulator import Simulator
 
-__all__ = ["Fault", "SimLimits", "SimOrder", "SimRequest", "SimTrade", "Simulator", "Stats"]
+__all__ = ["Fault", "Replayed", "SimLimits", "SimOrder", "SimRequest", "SimTrade", "Simulator", "Stats"]

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from binance_orders.sim import _events, _parse, _render
 from binance_orders.sim._call import Call, Routes
+from binance_orders.sim._feed import as_text
 from binance_orders.sim._refusal import Refusal
 from binance_orders.sim._render import Json, text
 
 _SUCCESS = {"code": 200, "msg": "success"}
 _MAX_LEVERAGE = 150
+_DEPTH_WEIGHTS = {"5": 2, "10": 2, "20": 2, "50": 2, "100": 5, "500": 10, "1000": 20}
 
 
 def register(routes: Routes) -> None:
@@ -17,6 +19,7 @@ def register(routes: Routes) -> None:
     routes.add("GET /*/v1/time", lambda call: {"serverTime": call.exchange.clock.ms()}, 1, access="open")
     routes.add("GET /*/v1/exchangeInfo", _exchange_info, 1, access="open")
     routes.add("GET /*/v1/ticker/bookTicker", _book_ticker, 2, access="open", weight_without_symbol=5)
+    routes.add("GET /*/v1/depth", _depth, 10, access="open", weight_by_limit=_DEPTH_WEIGHTS)
     routes.add("GET /fapi/v1/premiumIndex", _mark_price, 1, access="open", weight_without_symbol=10)
     routes.add("GET /dapi/v1/premiumIndex", _mark_price, 10, access="open")
     routes.add("GET /fapi/v1/rateLimit/order", lambda call: _limits(call, "orders_1m", "orders_10s"), 1)
@@ -75,12 +78,23 @@ def _book_ticker(call: Call) -> Json | list[Json]:
     now = call.exchange.clock.ms()
     rows = [
         {"symbol": it.symbol, "bidPrice": text(it.touch("SELL")), "askPrice": text(it.touch("BUY"))}
-        | dict.fromkeys(("bidQty", "askQty"), text(it.max_quantity(True)))
-        | {"time": now, "lastUpdateId": now}
+        | {"bidQty": text(it.best("BUY")[1]), "askQty": text(it.best("SELL")[1])}
+        | {"time": now, "lastUpdateId": it.ticker_id}
         | ({"pair": it.pair} if it.contract_size else {})
         for it in call.instruments()
     ]
     return _one_or_all(call, rows)
+
+
+def _depth(call: Call) -> Json:
+    instrument, limit, now = call.instrument(), call.params.get("limit", "500"), call.exchange.clock.ms()
+    if limit not in _DEPTH_WEIGHTS:
+        raise Refusal(-4021, f"{limit} is not valid depth limit")
+    if (book := instrument.book()).broken:
+        raise Refusal(-1001, "Internal error; unable to process your request. Please try again.", 503)
+    bids, asks = (as_text(book.sorted(side)[: int(limit)]) for side in ("BUY", "SELL"))
+    names = {"symbol": instrument.symbol, "pair": instrument.pair} if instrument.contract_size else {}
+    return {"lastUpdateId": instrument.depth_id, "E": now, "T": now, **names, "bids": bids, "asks": asks}
 
 
 def _mark_price(call: Call) -> Json | list[Json]:

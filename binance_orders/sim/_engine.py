@@ -1,4 +1,4 @@
-"""Accepts, fills, triggers and ends orders. The rest of the market is a price, with unlimited depth."""
+"""Accepts, fills, triggers and ends orders. The rest of the market is a price with unlimited depth, or a recording."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from decimal import Decimal
 from binance_orders.sim import _events, _instruments, _parse, _triggers
 from binance_orders.sim._account import Account
 from binance_orders.sim._clock import ExchangeClock
+from binance_orders.sim._depth import Level, is_better, opposite
 from binance_orders.sim._instruments import Instrument
 from binance_orders.sim._meter import SimLimits
-from binance_orders.sim._records import CONDITIONAL_TYPES, SimOrder, SimTrade, Stats
+from binance_orders.sim._records import CONDITIONAL_TYPES, ZERO, SimOrder, SimTrade, Stats
 from binance_orders.sim._refusal import Refusal
 
 _MAKER_FEE, _TAKER_FEE = Decimal("0.0002"), Decimal("0.0005")
@@ -80,8 +81,11 @@ class Engine:
         instrument = self.instruments[order.symbol]
         if order.type in CONDITIONAL_TYPES:
             return
+        order._ahead = instrument.depth.queue_at(order.side, order.price) if instrument.depth else None
         if _takes(order, instrument):
-            self.fill(account, order, order.quantity, instrument.touch(order.side), maker=False)
+            for price, quantity in _liquidity(order, instrument):
+                if not (order.is_open and self.fill(account, order, quantity, price, maker=False)):
+                    break
         elif order.price == instrument.last and order.time_in_force in ("GTC", "IOC", "GTD"):
             self._prevent_self_trade(account, order)
         if order.is_open and order.time_in_force == "IOC":
@@ -148,9 +152,43 @@ class Engine:
                         account, order, order.quantity if left is None else left, order.price, maker=True
                     )
                     left = None if left is None else left - done
-            for order in [*resting, *account.algo_orders.open[instrument.symbol].values()]:
-                if order.is_open and order.type in CONDITIONAL_TYPES and _triggers.fires(order, instrument):
-                    self._trigger(account, order, instrument)
+            self._fire_stops(account, instrument)
+
+    def pass_by(
+        self, instrument: Instrument, prices: dict[str, Decimal], hit: str = "", quantity: Decimal = ZERO
+    ) -> None:
+        """A recorded market has reached `prices`, by side, and traded `quantity` against the side that is `hit`."""
+        self.expire()
+        for account in self.accounts.values():
+            left = quantity
+            for order in sorted(
+                account.orders.open[instrument.symbol].values(), key=lambda it: it.update_time
+            ):
+                if not (order.is_open and order.type == "LIMIT" and prices):
+                    continue
+                if is_better(order.side, order.price, prices[order.side]):
+                    self.fill(account, order, order.quantity, order.price, maker=True)
+                elif (order.side, order.price) == (hit, prices[order.side]) and order._ahead is not None:
+                    over, order._ahead = (
+                        min(left, quantity - order._ahead),
+                        max(ZERO, order._ahead - quantity),
+                    )
+                    left -= self.fill(account, order, max(ZERO, over), order.price, maker=True)
+            self._fire_stops(account, instrument)
+
+    def join_queues(self, instrument: Instrument) -> None:
+        """Put each order whose level the recording now shows at the back of that level."""
+        for account in self.accounts.values():
+            for order in account.orders.open[instrument.symbol].values():
+                if order._ahead is None and instrument.depth is not None:
+                    order._ahead = instrument.depth.queue_at(order.side, order.price)
+
+    def _fire_stops(self, account: Account, instrument: Instrument) -> None:
+        for order in [
+            it for algo in (False, True) for it in account.book(algo).open[instrument.symbol].values()
+        ]:
+            if order.is_open and order.type in CONDITIONAL_TYPES and _triggers.fires(order, instrument):
+                self._trigger(account, order, instrument)
 
     def expire(self) -> None:
         """End the good-till-date orders whose time has come."""
@@ -199,7 +237,10 @@ class Engine:
                 raise Refusal(-2019, "Margin is insufficient.")
         if order.time_in_force in _POST_ONLY and _takes(order, instrument):
             raise Refusal(-5022, "The Post Only order could not be executed as maker, and is rejected.")
-        if order.time_in_force == "FOK" and not _takes(order, instrument):
+        if (
+            order.time_in_force == "FOK"
+            and sum(it for _, it in _liquidity(order, instrument)) < order.quantity
+        ):
             raise Refusal(-5021, "The FOK order could not be filled immediately, and is rejected.")
 
     def _prevent_self_trade(self, account: Account, taker: SimOrder) -> None:
@@ -290,9 +331,22 @@ def _takes(order: SimOrder, instrument: Instrument) -> bool:
     return order.type == "MARKET" or _crossed(order, instrument.touch(order.side))
 
 
+def _liquidity(order: SimOrder, instrument: Instrument) -> list[Level]:
+    """What an order could take. A market order that outlasts a recorded book fills at its last level."""
+    depth, touch = instrument.depth, instrument.touch(order.side)
+    levels = [it for it in depth.walk(opposite(order.side)) if it[1]] if depth else [(touch, order.quantity)]
+    if order.type == "MARKET":
+        return [*levels, (levels[-1][0] if levels else touch, order.quantity)]
+    return [it for it in levels if _crossed(order, it[0])]
+
+
 def _matched_price(instrument: Instrument, side: str, match: str) -> Decimal:
     """The book has a level at every tick beyond the best bid and ask."""
     kind, _, level = match.partition("_")
     on_the_ask = (side == "BUY") == (kind == "OPPONENT")
-    depth = int(level or 1) * instrument.tick
-    return instrument.last + depth if on_the_ask else max(instrument.tick, instrument.last - depth)
+    depth = (int(level or 1) - 1) * instrument.tick
+    return (
+        instrument.touch("BUY") + depth
+        if on_the_ask
+        else max(instrument.tick, instrument.touch("SELL") - depth)
+    )

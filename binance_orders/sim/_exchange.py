@@ -6,12 +6,16 @@ import asyncio
 import random
 from collections import deque
 from collections.abc import Callable
+from decimal import Decimal
 
 from binance_orders.sim import _keys
 from binance_orders.sim._account import Account
 from binance_orders.sim._clock import ExchangeClock
+from binance_orders.sim._depth import Depth
 from binance_orders.sim._engine import Engine
 from binance_orders.sim._faults import Faults
+from binance_orders.sim._feed import Feed
+from binance_orders.sim._instruments import Instrument
 from binance_orders.sim._meter import Meter, SimLimits
 from binance_orders.sim._records import SimRequest, Stats
 from binance_orders.sim._refusal import Refusal
@@ -37,6 +41,7 @@ class Exchange:
         self.faults = Faults(self.random)
         self.engine = Engine(self.clock, limits, self.stats)
         self.streams = Streams(self.clock, self.set_timer)
+        self.feed = Feed(self.clock, self.stats, self.engine.instruments, self.set_timer)
         self.keys: dict[str, _keys.Key] = {}
         self.requests: deque[SimRequest] = deque(maxlen=_LOGGED_REQUESTS)
         self._history = history
@@ -52,6 +57,20 @@ class Exchange:
         """An account as queries see it."""
         return replica.read() if (replica := self.replicas.get(account.name)) else account
 
+    def centre_book(self, instrument: Instrument, last: Decimal) -> None:
+        """Make up a book around a new last price, and tell the streams."""
+        if last != instrument.last or instrument.depth is not None:
+            self.replace_book(instrument, None, last)
+            self.feed.ticker(instrument, instrument.depth_id)
+
+    def replace_book(self, instrument: Instrument, depth: Depth | None, last: Decimal) -> None:
+        """Swap a symbol's book for another, and send the difference as one depth event."""
+        old = instrument.book() if self.feed.wants_depth(instrument) else None
+        instrument.depth, instrument.last = depth, last
+        bids, asks = (old.changes_to(instrument.book(), side) if old else [] for side in ("BUY", "SELL"))
+        update_id = max(instrument.depth_id, instrument.ticker_id) + 1
+        self.feed.depth(instrument, (instrument.depth_id, update_id, update_id), bids, asks)
+
     def set_timer(self, key: object, seconds: float | None, action: Callable[[], None]) -> None:
         """Replace the timer of this key; `None` just stops it."""
         if (old := self._timers.pop(key, None)) is not None:
@@ -64,6 +83,7 @@ class Exchange:
         action()
 
     def stop_timers(self) -> None:
+        self.feed.stop()
         while self._timers:
             self._timers.popitem()[1].cancel()
 

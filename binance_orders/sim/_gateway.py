@@ -101,7 +101,7 @@ class Gateway:
         meter.check_ban(now, inbound.address)
         if route is None:
             raise Refusal(-5000, f"Path {inbound.path}, Method {inbound.method} is invalid", 404)
-        weight = route.weight if "symbol" in params else route.weight_without_symbol or route.weight
+        weight = route.weight_of(params)
         used = meter.add_weight(now, inbound.address, weight)
         counts["weight_1m"] = used if weight else -1
         if weight:

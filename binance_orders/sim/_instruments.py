@@ -7,6 +7,7 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from binance_orders.errors import ConfigurationError
+from binance_orders.sim._depth import Depth, Level, opposite
 from binance_orders.sim._records import CONDITIONAL_TYPES
 
 BAND = Decimal("0.05")  # the PERCENT_PRICE band, and the threshold of price protection
@@ -25,7 +26,7 @@ def amount(name: str, value: object, *, zero: bool = False) -> Decimal:
 
 @dataclass(slots=True)
 class Instrument:
-    """One symbol. The best bid and ask are a tick either side of `last`."""
+    """One symbol. Without a recorded `depth`, the best bid and ask are a tick either side of `last`."""
 
     symbol: str
     last: Decimal
@@ -36,6 +37,11 @@ class Instrument:
     contract_size: int | None = None
     status: str = "TRADING"
     delisted: bool = False
+    depth: Depth | None = None
+    funding_rate: Decimal = Decimal("0.0001")
+    ticker_id: int = 1
+    depth_id: int = 1
+    trade_id: int = 0
 
     @property
     def market(self) -> str:
@@ -66,7 +72,18 @@ class Instrument:
 
     def touch(self, side: str) -> Decimal:
         """The price at which `side` takes liquidity."""
-        return self.last + self.tick if side == "BUY" else max(self.tick, self.last - self.tick)
+        return self.best(opposite(side))[0]
+
+    def best(self, side: str) -> Level:
+        """The best of the others' orders on a side."""
+        if self.depth is not None and (level := next(self.depth.walk(side), None)) is not None:
+            return level
+        price = self.last + self.tick if side == "SELL" else max(self.tick, self.last - self.tick)
+        return price, self.max_quantity(True)
+
+    def book(self) -> Depth:
+        """What `depth` and its stream show."""
+        return self.depth or Depth.around(self.last, self.tick, self.max_quantity(True))
 
     def on_grid(self, price: Decimal) -> Decimal:
         return max(1, round(price / self.tick)) * self.tick

@@ -45,6 +45,7 @@ class SimOrder:
     _parent: SimOrder | None = field(default=None, repr=False)
     _extreme: Decimal | None = field(default=None, repr=False)  # a trailing stop's best price so far
     _hidden_until: int = field(default=0, repr=False)
+    _ahead: Decimal | None = field(default=None, repr=False)  # in a replay, the queue before it, once known
     _expiry_reason: int = field(default=0, repr=False)
 
     @property
@@ -94,6 +95,7 @@ class Stats:
     banned: int = 0  # 418s
     refusals: Counter[int] = field(default_factory=Counter)  # by error code
     accepted_by_minute: dict[int, int] = field(default_factory=dict)
+    market_events: int = 0  # sent on the market streams, counted once for each reader
 
     def _accept(self, now_ms: int) -> None:
         minute = now_ms // 60_000

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import math
 from collections.abc import Iterable
 from decimal import Decimal
 from functools import partial
+from os import PathLike
 from typing import Self
 
 from binance_orders.errors import ConfigurationError
@@ -18,10 +20,12 @@ from binance_orders.sim._instruments import Instrument, amount
 from binance_orders.sim._meter import SimLimits
 from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
 from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._replay import Replay, Replayed
 from binance_orders.sim._replica import Replica
 from binance_orders.sim._server import HOST, Server
 
 _Amount = str | int | float | Decimal
+_Path = str | PathLike[str]
 _MAIN = "main"
 
 
@@ -155,14 +159,18 @@ class Simulator:
     ) -> None:
         """Trade at `last`, rounded to the tick: fill the orders it reaches, up to `volume`, and fire stops.
 
-        The mark price follows unless it is given.
+        The mark price follows unless it is given. The market streams tell of it.
         """
         instrument, traded = (
             self._instrument(symbol),
             None if volume is None else amount("volume", volume, zero=True),
         )
         price = instrument.on_grid(amount("last", last))
-        instrument.mark, instrument.last = price if mark is None else amount("mark", mark), price
+        instrument.mark, fell = price if mark is None else amount("mark", mark), price < instrument.last
+        self._exchange.centre_book(instrument, price)
+        if traded != 0:
+            instrument.trade_id += 1
+            self._exchange.feed.trade(instrument, traded or instrument.step, fell)
         self._exchange.engine.move(instrument, traded)
 
     async def walk(self, symbol: str, *, ticks_per_second: float = 10.0, volatility: float = 1e-4) -> None:
@@ -175,6 +183,23 @@ class Simulator:
             await asyncio.sleep(due - loop.time())
             price *= math.exp(self._exchange.random.gauss(0, volatility * math.sqrt(interval)))
             self.set_price(symbol, price)
+
+    async def replay(
+        self, path: _Path, *more: _Path, speed: float = 1.0, symbol: str | None = None
+    ) -> Replayed:
+        """Play recordings, or Binance's `bookTicker` and `aggTrades` archives, merged by time.
+
+        `speed` may be `math.inf`. `symbol` is for an archive whose name does not give it.
+        """
+        pace = math.inf if speed == math.inf else float(amount("speed", speed))
+        peers = self._server.sockets.stream_peers
+        with contextlib.closing(Replay(self._exchange, [path, *more], symbol)) as replay:
+            return await replay.play(pace, lambda: max((it.backlog for it in peers), default=0))
+
+    def prepare_replay(self, path: _Path, *more: _Path, symbol: str | None = None) -> list[str]:
+        """List these files' symbols with the prices and books of their start, as `replay` does. Returns them."""
+        with contextlib.closing(Replay(self._exchange, [path, *more], symbol)) as replay:
+            return list(replay.markets)
 
     def time(self) -> float:
         """The exchange's clock, in epoch seconds."""
@@ -251,14 +276,14 @@ class Simulator:
         self._server.connect_delay = _duration(seconds)
 
     def delay_streams(self, seconds: float) -> None:
-        """Deliver the user stream's events this late, and still in order. 0 stops it."""
+        """Deliver the events of the user and market streams this late, and still in order. 0 stops it."""
         sockets = self._server.sockets
         sockets.stream_lag = _duration(seconds)
         for peer in sockets.stream_peers:
             peer.lag = seconds
 
     def mute_streams(self, *, new_ones: bool = False) -> None:
-        """Make the open user streams answer pings but carry nothing; with `new_ones`, later ones too."""
+        """Make the open user and market streams answer pings but carry nothing; with `new_ones`, later ones too."""
         sockets = self._server.sockets
         sockets.streams_mute = new_ones
         for peer in sockets.stream_peers:

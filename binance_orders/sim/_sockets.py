@@ -1,17 +1,17 @@
-"""The WebSocket API and the user stream."""
+"""The WebSocket API, the user stream and the market streams."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
 import json
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 import msgspec
 from aiohttp import WSMsgType, web
 
-from binance_orders.sim import _http, _render
+from binance_orders.sim import _http, _market_socket, _render
 from binance_orders.sim._call import Call, Route
 from binance_orders.sim._faults import Fault
 from binance_orders.sim._gateway import Answer, Gateway, Inbound
@@ -52,13 +52,19 @@ class Peer:
         self.silent = False  # it neither sends nor answers, but stays open
         self.mute = False  # it answers pings, and carries nothing else
         self.lag = 0.0
+        self.on_message: Callable[[], None] = lambda: None
         self.socket = web.WebSocketResponse(autoping=False, compress=False)
         self._request = request
         self._outbox: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue()
         self._ponged_at = self._opened_at = asyncio.get_running_loop().time()
 
+    @property
+    def backlog(self) -> int:
+        """The frames that wait to be written."""
+        return self._outbox.qsize()
+
     def send(self, message: Json | bytes) -> None:
-        if self._outbox.qsize() > _BACKLOG:
+        if self.backlog > _BACKLOG:
             self.cut()
         elif not (self.silent or self.mute):
             frame = message if isinstance(message, bytes) else msgspec.json.encode(message)
@@ -73,6 +79,7 @@ class Peer:
         async for message in self.socket:
             if self.silent:
                 continue
+            self.on_message()
             if message.type is WSMsgType.TEXT:
                 yield message.data
             elif message.type is WSMsgType.PING:
@@ -100,7 +107,7 @@ class Peer:
 
 
 class Sockets:
-    """Accepts both kinds of socket."""
+    """Accepts every kind of socket."""
 
     def __init__(self, gateway: Gateway) -> None:
         self.api_peers: set[Peer] = set()
@@ -117,7 +124,9 @@ class Sockets:
         route, _, key = (path, "", "") if market else path.rpartition("/")
         if path == "/private/ws":
             route, key = path, request.query.get("listenKey", "")
-        known = market or route in ("/private/ws", "/ws")
+        if prices := _market_socket.serves(path):
+            route = path
+        known = market or prices or route in ("/private/ws", "/ws")
         inbound = Inbound("websocket", request.remote or "", "GET", route, {})
         answer = await self._gateway.serve(
             inbound, Route(lambda call: {}, 5 if market else 0, access="open") if known else None
@@ -131,6 +140,11 @@ class Sockets:
         unsubscribe = self._exchange.streams.subscribe(
             key, "dapi" if route == "/ws" else "fapi", peer.send, peer.cut
         )
+        reader = None
+        if prices:
+            streams = request.query.get("streams", "")
+            reader = _market_socket.MarketSocket(self._exchange.feed, path, streams, peer.send, peer.cut)
+            unsubscribe, peer.on_message = reader.close, reader.count_message
         tasks: set[asyncio.Task[None]] = set()
         peers.add(peer)
         try:
@@ -140,7 +154,9 @@ class Sockets:
                 upkeep = set(tasks)
                 session = _Session(self._gateway, peer, market or "", inbound.address)
                 async for frame in peer.frames():
-                    if market:
+                    if reader is not None:
+                        reader.answer(frame)
+                    elif market:
                         task = asyncio.create_task(session.answer(frame))
                         tasks.add(task)
                         task.add_done_callback(tasks.discard)

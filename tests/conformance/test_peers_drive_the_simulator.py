@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 from helpers import private_pem, public_pem
-from loopback import HMAC, ccxt_client, official_client, python_binance_client
+from loopback import HMAC, ccxt_client, official_client, python_binance_client, python_binance_stream
 
 MARKETS = {"usdm": ("BTCUSDT", "BTC/USDT:USDT", 0.01), "coinm": ("BTCUSD_PERP", "BTC/USD:BTC", 2)}
 
@@ -163,3 +163,40 @@ async def test_official_socket(sim, key, market):
     finally:
         await api.close_connection(close_session=True)
     assert_books(sim, 59100, transport="websocket")
+
+
+@pytest.mark.parametrize("market", MARKETS)
+async def test_ccxt_reads_the_streams(sim, market):
+    symbol, pair, _ = MARKETS[market]
+    async with ccxt_client(sim.url, market=market) as client, asyncio.timeout(20):
+        walking = asyncio.create_task(sim.walk(symbol, ticks_per_second=50))
+        tickers, book, trades, mark = await asyncio.gather(
+            client.watch_bids_asks([pair]),
+            client.watch_order_book(pair),
+            client.watch_trades(pair, params={"name": "aggTrade"}),
+            client.watch_mark_price(pair),
+        )
+        walking.cancel()
+        sim.set_price(symbol, 61000)
+        while book["bids"][0][0] != 60999.9:
+            book = await client.watch_order_book(pair)
+    assert (book["asks"][0][0], len(book["asks"])) == (61000.1, 20)
+    assert [round(it, -3) for it in (tickers[pair]["bid"], trades[0]["price"], mark["markPrice"])] == [
+        60000
+    ] * 3
+
+
+@pytest.mark.parametrize("market", MARKETS)
+@pytest.mark.parametrize(
+    ("kind", "route", "field", "value"),
+    [
+        ("bookTicker", "public", "b", "60999.9"),
+        ("aggTrade", "market", "p", "61000"),
+        ("markPrice@1s", "market", "p", "61000"),
+    ],
+)
+async def test_python_binance_reads_the_streams(sim, market, kind, route, field, value):
+    symbol = MARKETS[market][0]
+    async with python_binance_stream(sim.url, symbol, kind, route) as stream, asyncio.timeout(10):
+        sim.set_price(symbol, 61000)
+        assert Decimal((await stream.recv())["data"][field]) == Decimal(value)

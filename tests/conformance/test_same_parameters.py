@@ -120,7 +120,7 @@ async def test_single_calls(market, transport):
     if market == "usdm":
         stops = orders(market, CONDITIONAL, "clientAlgoId")
         calls += [("new_algo_order", snake(params | {"algoType": "CONDITIONAL"})) for params in stops]
-        calls += [("cancel_algo_order", {"client_algo_id": "id-1"})]
+        calls += [("cancel_algo_order", {"algo_id": 4000000000000002})]
     else:  # that SDK still sends stops the older way
         stops = [
             {OLDER_NAMES.get(name, name): value for name, value in it.items()}
@@ -150,7 +150,7 @@ async def test_single_calls(market, transport):
             for params in stops:
                 await client.place(Order.from_params(params))
             if market == "usdm":
-                await client.cancel(symbol, client_order_id="id-1")
+                await client.cancel(symbol, client_order_id="id-1", conditional=True)
 
     assert await requests_of(market, mine) == await requests_of(market, theirs)
 

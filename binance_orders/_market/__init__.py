@@ -1,0 +1,1 @@
+"""Price streams and the local order book."""

@@ -1,0 +1,175 @@
+"""Best prices and marks, of which only the latest counts; and trades, of which each does."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from typing import Generic, Self, TypeVar
+
+import msgspec
+from msgspec.structs import force_setattr, replace
+
+from binance_orders._market.subscription import Market, Subscription
+from binance_orders._model import values
+from binance_orders._model.events import StreamGap
+from binance_orders._model.hooks import fire
+from binance_orders._model.market import MarketTrade, MarkPrice
+from binance_orders._model.replies import BookTicker
+from binance_orders._wire import decode, market
+from binance_orders.errors import ConfigurationError
+
+Price = TypeVar("Price", BookTicker, MarkPrice)
+OnStatus = Callable[[str | None], object] | None
+
+
+class _Latest(Subscription, Generic[Price]):
+    def __init__(
+        self,
+        market: Market,
+        symbols: list[str],
+        on_update: Callable[[Price], object] | None,
+        on_status: OnStatus,
+    ) -> None:
+        super().__init__(market, symbols, on_status)
+        self._on_update: Callable[[Price], object] | None = on_update
+        self._latest: dict[str, Price | None] = dict.fromkeys(symbols)
+        self._unread: dict[str, Price] = {}
+
+    def latest(self, symbol: str) -> Price | None:
+        """A symbol's latest, with its age now. `None` while the feed is not live, or has had none since it was."""
+        name = values.symbol(symbol)
+        if name not in self._latest:
+            raise ConfigurationError(f"this stream does not follow {name}")
+        price = self._latest[name]
+        return replace(price, age=self._age_now(price.time)) if price is not None and self.live else None
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Price:
+        while not (self._unread and self._open):
+            await self._wait_for_news()
+        price = self._unread.pop(next(iter(self._unread)))
+        return replace(price, age=self._age_now(price.time))
+
+    def _deliver(self, symbol: str, price: Price) -> None:
+        self._latest[symbol] = self._unread[symbol] = price  # a symbol keeps its place, so each gets its turn
+        if self._on_update is not None:
+            fire(self._on_update, price)
+        self._news.set()
+
+    def _on_gap(self, symbol: str, reason: str) -> None:
+        self._latest[symbol] = None
+        self._unread.pop(symbol, None)
+
+
+class BookTickers(_Latest[BookTicker]):
+    """Best bids and asks. Get them from `Client.book_tickers`. A slow reader gets each symbol's latest."""
+
+    _ROUTE, _SUFFIX = "public", "bookTicker"
+    _polled: dict[str, BookTicker]
+
+    async def _start(self) -> None:
+        self._polled = {}
+
+    def _on_event(self, symbol: str, data: msgspec.Raw) -> None:
+        it = market.ticker(data)
+        self._deliver(symbol, BookTicker(symbol, it.b, it.B, it.a, it.A, it.ps, it.E, it.u, self._age(it.E)))
+
+    async def _is_behind(self, symbol: str) -> bool:
+        session = self._market.session
+        read = await session.call(
+            session.api.book_ticker, {"symbol": symbol}, decode.book_ticker, max_wait=1.0
+        )
+        known, self._polled[symbol] = self._latest[symbol] or self._polled.get(symbol), read
+        if known is None or (read.last_update_id or 0) <= (known.last_update_id or 0):
+            return False
+        return (read.bid_price, read.ask_price) != (known.bid_price, known.ask_price)
+
+
+class MarkPrices(_Latest[MarkPrice]):
+    """Mark prices and funding, each second. Get them from `Client.mark_prices`."""
+
+    _ROUTE, _SUFFIX = "market", "markPrice@1s"
+
+    async def _start(self) -> None:
+        self._market.marks.append(self._current)
+
+    def _on_close(self) -> None:
+        """No more will come."""
+        super()._on_close()
+        if self._current in self._market.marks:
+            self._market.marks.remove(self._current)
+
+    def _current(self, symbol: str) -> MarkPrice | None:
+        return self.latest(symbol) if symbol in self._latest else None
+
+    def _on_event(self, symbol: str, data: msgspec.Raw) -> None:
+        mark = market.mark_price(data)
+        force_setattr(mark, "age", self._age(mark.time))
+        self._deliver(symbol, mark)
+
+    async def _is_behind(self, symbol: str) -> bool:
+        return True  # one comes every second
+
+
+class MarketTrades(Subscription):
+    """Everyone's trades, in order. Get them from `Client.market_trades`.
+
+    Where some are lost, a `StreamGap` stands in their place, and its `dropped` counts them.
+    """
+
+    _ROUTE, _SUFFIX = "market", "aggTrade"
+
+    def __init__(
+        self,
+        market: Market,
+        symbols: list[str],
+        on_update: Callable[[MarketTrade | StreamGap], object] | None,
+        on_status: OnStatus,
+        max_buffer: int,
+    ) -> None:
+        super().__init__(market, symbols, on_status)
+        self._on_update = on_update
+        self._max_buffer = max_buffer
+        self._buffer: deque[MarketTrade | StreamGap] = deque()
+        self._last: dict[str, MarketTrade] = {}
+        self._uncounted: dict[
+            str, StreamGap
+        ] = {}  # gaps before a symbol's first trade, which no id will reveal
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> MarketTrade | StreamGap:
+        while not self._buffer:
+            await self._wait_for_news()
+        event = self._buffer.popleft()
+        return replace(event, age=self._age_now(event.time)) if isinstance(event, MarketTrade) else event
+
+    def _on_event(self, symbol: str, data: msgspec.Raw) -> None:
+        trade, last = market.trade(data), self._last.get(symbol)
+        force_setattr(trade, "age", self._age(trade.time))
+        self._last[symbol] = trade
+        if last is not None and trade.id > last.id + 1:
+            self._deliver(StreamGap(f"trades of {symbol} did not arrive", last.time, trade.id - last.id - 1))
+        elif self._uncounted and symbol in self._uncounted:
+            self._deliver(self._uncounted.pop(symbol))
+        self._deliver(trade)
+
+    def _on_gap(self, symbol: str, reason: str) -> None:
+        if symbol not in self._last:
+            self._uncounted.setdefault(symbol, StreamGap(f"{symbol}: {reason}", self._clock.ms()))
+
+    def _deliver(self, event: MarketTrade | StreamGap) -> None:
+        buffer = self._buffer
+        if self._on_update is not None:
+            fire(self._on_update, event)
+        lost = 1 if isinstance(event, MarketTrade) else event.dropped or 0
+        if len(buffer) < self._max_buffer:
+            buffer.append(event)
+        elif isinstance(last := buffer[-1], StreamGap):
+            buffer[-1] = replace(last, dropped=(last.dropped or 0) + lost)
+        else:
+            buffer.append(StreamGap(f"the consumer fell {self._max_buffer} trades behind", last.time, lost))
+        self._news.set()

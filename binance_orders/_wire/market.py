@@ -1,0 +1,86 @@
+"""The frames of the market streams, and the depth snapshot."""
+
+from __future__ import annotations
+
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from binance_orders._model.market import MarketTrade, MarkPrice
+from binance_orders._wire import decode
+
+Level = tuple[str, str]  # price and quantity, which become decimals only if they are read
+
+
+class Envelope(Struct, gc=False):
+    """An event under its stream's name, or else the answer to a subscription."""
+
+    stream: str = ""
+    data: msgspec.Raw = msgspec.Raw()
+    error: Any = None
+    msg: str | None = None
+
+
+class Ticker(Struct, gc=False):
+    """A `bookTicker` event."""
+
+    s: str
+    b: Decimal
+    B: Decimal
+    a: Decimal
+    A: Decimal
+    E: int
+    u: int | None = None
+    T: int | None = None
+    ps: str | None = None
+
+
+class DepthUpdate(Struct, gc=False):
+    """The levels that changed from update `U` to `u`. `pu` is the `u` of the event before."""
+
+    U: int
+    u: int
+    pu: int
+    E: int
+    b: list[Level]
+    a: list[Level]
+
+
+class Snapshot(Struct, rename="camel"):
+    """The best levels of a book."""
+
+    last_update_id: int
+    bids: list[Level]
+    asks: list[Level]
+
+
+class _Mark(Struct, gc=False):
+    s: str
+    p: Decimal
+    E: int
+    i: str = ""
+    P: str = ""
+    r: str = ""
+    T: int = 0
+
+
+envelope = msgspec.json.Decoder(Envelope).decode
+ticker = msgspec.json.Decoder(Ticker).decode
+depth_update = msgspec.json.Decoder(DepthUpdate).decode
+trade = msgspec.json.Decoder(MarketTrade).decode
+snapshot = decode.lenient(lambda data: msgspec.convert(data, Snapshot))
+_mark = msgspec.json.Decoder(_Mark).decode
+
+
+def mark_price(data: msgspec.Raw) -> MarkPrice:
+    """A `markPrice` event. What a contract does not have comes as "" or 0."""
+    it = _mark(data)
+    index, settle, rate = (Decimal(text) if text else None for text in (it.i, it.P, it.r))
+    return MarkPrice(it.s, it.p, it.E, index, settle, rate, it.T or None)
+
+
+def subscription(method: str, streams: list[str], number: int) -> bytes:
+    """The frame that adds streams to a connection, or takes them off."""
+    return msgspec.json.encode({"method": method, "params": streams, "id": number})

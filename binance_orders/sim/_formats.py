@@ -1,0 +1,165 @@
+"""Reads recordings, and Binance's `bookTicker` and `aggTrades` archives, a line at a time."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import re
+from collections.abc import Callable, Generator
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from binance_orders.errors import ConfigurationError
+from binance_orders.sim._depth import Level
+from binance_orders.sim._lines import Lines
+from binance_orders.sim._recorded import Change, Event, Mark, Snapshot, Ticker, Trade, number, seconds
+
+_TICKERS = [
+    "update_id",
+    "best_bid_price",
+    "best_bid_qty",
+    "best_ask_price",
+    "best_ask_qty",
+    "transaction_time",
+    "event_time",
+]
+_TRADES = [
+    "agg_trade_id",
+    "price",
+    "quantity",
+    "first_trade_id",
+    "last_trade_id",
+    "transact_time",
+    "is_buyer_maker",
+]
+_FLAGS = {"true": True, "false": False, "1": True, "0": False}
+_ARCHIVE_NAME = re.compile(r"(\w+)-(?:bookTicker|aggTrades)", re.IGNORECASE)
+
+
+class File:
+    """One file's events. Once they have all been read, `cut_off` says where it broke off, if it did."""
+
+    def __init__(self, path: Path, symbol: str | None) -> None:
+        self.cut_off: str | None = None
+        self._lines = Lines(path)
+        self._symbol = symbol
+
+    def events(self) -> Generator[Event, None, None]:
+        parse: Callable[[str], Event | None] | None = None
+        path, whole, count = self._lines.path, 0, 0
+        with contextlib.closing(self._lines.read()) as lines:
+            for index, line in enumerate(lines, 1):
+                text = line.strip()
+                try:
+                    if text.strip(',;" \t\x1a') and not text.startswith(("#", "sep=")):
+                        parse = parse or (_Recording() if "{" in text else self._archive()).parse
+                        if (event := parse(text)) is not None:
+                            count += 1
+                            yield event
+                    whole = index
+                except ConfigurationError:
+                    raise
+                except (
+                    ValueError,
+                    LookupError,
+                    TypeError,
+                    ArithmeticError,
+                    AttributeError,
+                    csv.Error,
+                ) as error:
+                    if line.endswith("\n") or not count:
+                        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+                        raise ConfigurationError(f"{path}, line {index}: {cause}") from None
+                    self._lines.cut_off = True
+        if not count:
+            raise ConfigurationError(f"{path} holds no market data")
+        if self._lines.cut_off:
+            self.cut_off = f"{path} is cut off after line {whole}"
+
+    def _archive(self) -> _Archive:
+        named = _ARCHIVE_NAME.search(self._lines.path.name) or _ARCHIVE_NAME.search(self._lines.name)
+        if not (symbol := self._symbol or (named and named[1])):
+            raise ConfigurationError(
+                f"{self._lines.path} is no recording, and its name is not an archive's, "
+                "such as BTCUSDT-aggTrades-2024-08-08.zip; if it is an archive, give its symbol"
+            )
+        return _Archive(symbol.strip().upper())
+
+
+class _Recording:
+    """The time of receipt in nanoseconds, a space, and a message."""
+
+    def __init__(self) -> None:
+        self._symbol = ""  # of the last depth event, since USD-M's snapshot does not name its own
+
+    def parse(self, line: str) -> Event | None:
+        stamp, _, text = line.partition(" ")
+        time, message = seconds(stamp), msgspec.json.decode(text)
+        it = message.get("data", message)
+        kind = it.get("e") if isinstance(it, dict) else None
+        if kind == "bookTicker":
+            return _ticker(time, it["s"].upper(), it["u"], it["b"], it["B"], it["a"], it["A"])
+        if kind == "depthUpdate":
+            self._symbol, ids = it["s"].upper(), (int(it["pu"]), int(it["U"]), int(it["u"]))
+            return Change(time, self._symbol, ids, _levels(it["b"]), _levels(it["a"]))
+        if kind == "aggTrade" or (kind == "trade" and it.get("X", "MARKET") == "MARKET"):
+            trade_id = int(it["a" if kind == "aggTrade" else "t"])
+            return Trade(time, it["s"].upper(), trade_id, number(it["p"]), number(it["q"]), it["m"] is True)
+        if kind == "markPriceUpdate":
+            return Mark(time, it["s"].upper(), number(it["p"]), Decimal(it.get("r") or 0))
+        if "lastUpdateId" in message:
+            symbol = message.get("symbol", self._symbol).upper()
+            return Snapshot(time, symbol, int(it["lastUpdateId"]), _levels(it["bids"]), _levels(it["asks"]))
+        return None
+
+
+class _Archive:
+    """Without a header, the columns are in Binance's order."""
+
+    def __init__(self, symbol: str) -> None:
+        self._symbol = symbol
+        self._delimiter = ""
+        self._columns: list[str] = []
+
+    def parse(self, line: str) -> Event | None:
+        delimiter = self._delimiter or max(";\t|,", key=lambda it: min(line.count(it), len(_TRADES) - 1))
+        cells = [it.strip() for it in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+        if not cells[0][:1].isdigit():
+            names = [re.sub(r"[\s-]+", "_", it.lower()) for it in cells]
+            if set(names) >= set(_TICKERS) or set(names) >= set(_TRADES):
+                self._columns, self._delimiter = names, delimiter
+                return None
+            if not self._columns and sum(map(bool, cells)) <= 2:
+                return None  # a title
+        if not self._columns:
+            if len(cells) < len(_TRADES) or any(cells[len(_TRADES) :]) or not cells[0].isdigit():
+                raise ValueError(f"expected the columns {','.join(_TICKERS)} or {','.join(_TRADES)}")
+            self._columns, self._delimiter = (
+                _TICKERS if cells[6].isdigit() and cells[6][1:] else _TRADES,
+                delimiter,
+            )
+        if any(cells[len(self._columns) :]):
+            raise ValueError(f"it has {len(cells)} columns, not {len(self._columns)}")
+        if delimiter == ";":  # where a spreadsheet separates with semicolons, the comma is its decimal point
+            cells = [it.replace(",", ".") for it in cells]
+        return self._event(dict(zip(self._columns, cells, strict=False)))
+
+    def _event(self, row: dict[str, str]) -> Event:
+        if "best_bid_price" in self._columns:
+            return _ticker(seconds(row["event_time"]), self._symbol, *(row[it] for it in _TICKERS[:5]))
+        if (flag := _FLAGS.get(row["is_buyer_maker"].lower())) is None:
+            raise ValueError(f"{row['is_buyer_maker'][:40]!r} is neither true nor false")
+        time, trade_id = seconds(row["transact_time"]), int(row["agg_trade_id"])
+        return Trade(time, self._symbol, trade_id, number(row["price"]), number(row["quantity"]), flag)
+
+
+def _ticker(time: float, symbol: str, *fields: Any) -> Ticker:
+    update_id, bid, bids, ask, asks = fields
+    return Ticker(time, symbol, int(update_id), *_levels([(bid, bids), (ask, asks)]))
+
+
+def _levels(rows: list[Any]) -> list[Level]:
+    return [(number(price), number(quantity, zero=True)) for price, quantity in rows]
