@@ -1,4 +1,4 @@
-"""The figures in docs/streams.md: the example market maker for five minutes, and then killed outright."""
+"""The figures in docs/market-data.md: the example market maker for five minutes, and then killed outright."""
 
 import asyncio
 import sys

@@ -158,3 +158,43 @@ async def test_submit_quotes_needs_no_await_and_its_failures_reach_the_orphans(c
         await until(lambda: sim.stats.modified)
     client.submit_quotes("BTCUSDT", [])
     await until(lambda: not sim.open_orders())
+
+
+async def poll(client):
+    while True:
+        await client.positions()
+
+
+async def test_polling_leaves_weight_for_quotes_and_for_cancelling_one_by_one(client, sim):
+    resting = await client.place_many([bid(50000 + it) for it in range(150)])
+    polling = [asyncio.create_task(poll(client))]
+    with takes(0, 11):
+        for _ in range(20):
+            await client.requote("BTCUSDT", [quote("BTCUSDT", "BUY", 59000 - it) for it in range(2)])
+            await asyncio.sleep(0.5)
+            await client.requote("BTCUSDT", [])
+    await asyncio.sleep(12)
+    with takes(0, 1):
+        for order in resting:
+            await client.cancel("BTCUSDT", order_id=order.order_id)
+    await end(polling)
+
+
+async def test_two_steady_flows_do_not_run_the_minute_dry(connect, sim):
+    sim.set_latency((0.02, 0.03))
+    clients, placing = [await connect(), await connect()], []
+    for number in range(25 * 70):
+        placing.append(asyncio.create_task(clients[number % 2].place(fleeting())))
+        await asyncio.sleep(0.04)
+    assert max(it.queue_time for it in await asyncio.gather(*placing)) < 1.1
+
+
+@pytest.mark.parametrize(("store", "transport"), [("redis", "rest")])
+async def test_a_switch_is_set_aside_once_however_many_accounts_share_the_governor(connect, sim, make_governor):
+    governor, symbols = make_governor(), listed(sim, 12)
+    clients = [await connect(governor=governor, account=f"account {it}") for it in range(4)]
+    async with clients[0].dead_man_switch(symbols):
+        await asyncio.sleep(3)
+        with takes(0, 1):
+            for _ in range(100):
+                await clients[1].positions()

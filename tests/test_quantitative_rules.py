@@ -67,3 +67,14 @@ def test_a_score_with_a_fraction_is_decoded():
         b'{"indicators":{"BTCUSDT":[{"isLocked":false,"indicator":"UFR","value":0.05,"triggerValue":0.995}]}}'
     )
     assert decode.indicators(body) == [bo.TradingIndicator("BTCUSDT", "UFR", 0.05, 0.995)]
+
+
+async def test_an_order_that_filled_just_before_a_sweep_counts_as_filled(client, sim):
+    async with client.tracker("BTCUSDT"):
+        await client.place(bid())
+        sim.delay_streams(0.2)
+        sim.set_price("BTCUSDT", 59000)
+        await client.cancel_all("BTCUSDT")
+        await asyncio.sleep(1)
+        ratios = client.order_ratios()["BTCUSDT"]
+    assert (ratios.unfilled, ratios.quickly_cancelled) == (0, 0)
