@@ -35,6 +35,7 @@ from binance_orders._model.ratios import OrderRatios, RatioWarning, TradingIndic
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
 from binance_orders._model.rules import SymbolRules
 from binance_orders._orders.handle import OrderHandle
+from binance_orders._trading.bracket import Bracket
 from binance_orders._trading.deadman import DeadManSwitch
 from binance_orders._trading.round import Requote
 from binance_orders._wire.credentials import Credentials
@@ -51,6 +52,7 @@ from binance_orders.errors import (
     InsufficientMargin,
     InvalidOrder,
     NoReply,
+    NotFlat,
     NotOpen,
     NotSent,
     OrderError,
@@ -81,6 +83,7 @@ __all__ = [
     "BinanceOrdersError",
     "BookTicker",
     "BookTickers",
+    "Bracket",
     "Budget",
     "BudgetTimeout",
     "Client",
@@ -105,6 +108,7 @@ __all__ = [
     "MarketTrades",
     "Modification",
     "NoReply",
+    "NotFlat",
     "NotOpen",
     "NotSent",
     "Order",

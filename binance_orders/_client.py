@@ -37,8 +37,11 @@ from binance_orders._orders.store import OrderStore
 from binance_orders._parts import Parts
 from binance_orders._session import settings
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings, option
+from binance_orders._trading.bracket import Bracket
 from binance_orders._trading.deadman import DeadManSwitch
+from binance_orders._trading.flatten import Flatten
 from binance_orders._trading.quotes import Ladders
+from binance_orders._trading.recovery import Recovery
 from binance_orders._trading.round import Requote
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder, OrderError, OutcomeUnknown
@@ -53,7 +56,8 @@ class Client:
     exchange on one event loop share one. `timeout` bounds each request, and
     `resolve_timeout` the search for an order whose reply was lost. `proxy` is an HTTP proxy for every
     connection. `conditional_orders="legacy"` sends stops to `order` and `batchOrders`, as Binance took
-    them before the algo book. `auto_batch=False` keeps the SDK from forming batches itself.
+    them before the algo book. `auto_batch=False` keeps the SDK from forming batches itself. `name` goes into
+    every id that the client makes, so that `recover` can find its orders after a restart.
 
     Every call takes `max_wait`: how long it may wait unsent, retries included; 0 means now or never.
     Where a call takes `conditional`, true or false confines it to the algo book or the ordinary one.
@@ -76,12 +80,13 @@ class Client:
         conditional_orders: Literal["algo", "legacy"] = "algo",
         auto_batch: bool = True,
         hooks: Hooks | None = None,
+        name: str | None = None,
     ) -> None:
-        name = option("market", market, "usdm", "coinm")
-        where = settings.addresses(name, environment, base_url)
+        chosen = option("market", market, "usdm", "coinm")
+        where = settings.addresses(chosen, environment, base_url)
         self._settings = Settings(
             credentials=credentials,
-            market=name,
+            market=chosen,
             addresses=where,
             websocket=option("transport", transport, "rest", "websocket") == "websocket",
             governor=governor,
@@ -98,8 +103,8 @@ class Client:
         self._parts: Parts | None = None
         self._latest: Parts | None = None  # also while it opens, and after `close`
         self._governor: Governor | None = None
-        self._store = OrderStore()
-        self._scores = Scores(self._settings.hooks, linear=name == "usdm")
+        self._store = OrderStore(name)
+        self._scores = Scores(self._settings.hooks, linear=chosen == "usdm")
         self._store.observers.append(self._scores.note)
         self._orphans = Orphans(self._store, self._settings.hooks)
         self._ladders: Ladders = defaultdict(list)
@@ -123,7 +128,7 @@ class Client:
             raise ConfigurationError("the client is already open, or has not finished closing")
         self._governor = self._settings.governor or default_governor(self._settings.exchange, self._governor)
         parts = self._latest = Parts(
-            self._settings, self._governor, self._store, self._orphans, self._ladders
+            self._settings, self._governor, lambda: self._here, self._store, self._orphans, self._ladders
         )
         self._scores.now_ms = parts.session.clock.ms
         await parts.open()
@@ -169,10 +174,9 @@ class Client:
         With room in the budget and a live socket, the order is written before this returns. A failure that
         nobody awaits is logged, and reaches `orphans`.
         """
-        placing, max_wait = self._here.placing, values.max_wait(max_wait)
-        write = placing.write(expected("order", order, Order))
-        handle = OrderHandle(write, self._orphans, lambda: self._here)
-        placing.one(write, max_wait)
+        parts, max_wait = self._here, values.max_wait(max_wait)
+        handle = parts.handle_for(write := parts.placing.write(expected("order", order, Order)))
+        parts.placing.one(write, max_wait)
         return handle
 
     async def place(self, order: Order, *, max_wait: float = DEFAULT_MAX_WAIT) -> OrderInfo:
@@ -322,6 +326,60 @@ class Client:
         check_callback("on_failure", on_failure)
         length, beats = values.seconds("countdown", countdown, least=0.1), values.flag("heartbeat", heartbeat)
         return DeadManSwitch(lambda: self._here.session, _symbols(symbols), length, beats, on_failure)
+
+    # Brackets, flattening and restarts
+
+    async def bracket(
+        self,
+        entry: Order,
+        *,
+        stop_loss: Number,
+        take_profit: Number | None = None,
+        max_wait: float = DEFAULT_MAX_WAIT,
+    ) -> Bracket:
+        """Place a stop and a target at these trigger prices, and then the entry. When one exit ends the trade, the
+        other and any unfilled entry are cancelled.
+
+        If an exit fails, no entry is sent. If the entry's outcome is unknown, that is raised, and the bracket goes on.
+        """
+        stop = values.positive("stop_loss", stop_loss)
+        target = None if take_profit is None else values.positive("take_profit", take_profit)
+        return await self._here.bracket(
+            expected("entry", entry, Order), stop, target, values.max_wait(max_wait)
+        )
+
+    def brackets(self) -> list[Bracket]:
+        """The brackets that have not ended, recovered ones included."""
+        return self._open.open_brackets()
+
+    async def flatten(self, symbol: str | None = None, *, max_wait: float = 120.0) -> list[OrderInfo]:
+        """Leave no order and no position, on one symbol or on the whole market. Returns the closing orders.
+
+        Meanwhile this client's other orders there are refused. After `max_wait` it raises `NotFlat`.
+        """
+        parts, name = self._here, None if symbol is None else values.symbol(symbol)
+        return await Flatten(parts, name, values.max_wait(max_wait)).run()
+
+    async def recover(
+        self,
+        symbols: str | Iterable[str] | None = None,
+        *,
+        since: int | datetime | None = None,
+        max_wait: float = DEFAULT_MAX_WAIT,
+    ) -> list[OrderHandle]:
+        """A handle for each order of this client's `name` that is open, or has ended `since` (by default a day ago).
+
+        It first waits out whatever an earlier process could have on its way. Its quotes and brackets are taken up.
+        """
+        parts, names = self._here, None if symbols is None else _symbols(symbols)
+        if self._store.ids.name is None:
+            raise ConfigurationError(
+                "recover finds orders by the client's name: give it `name=`, in every run"
+            )
+        since_ms = None if since is None else values.epoch_ms("since", since)
+        return await Recovery(parts, parts.brackets, values.max_wait(max_wait)).run(
+            names, since_ms, parts.opened_at
+        )
 
     # Streams and market making
 

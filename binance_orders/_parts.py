@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Callable
+from decimal import Decimal
 
 from binance_orders._account.calls import Account
 from binance_orders._account.feed import Feed
 from binance_orders._account.history import History
 from binance_orders._account.reconciler import Reconciler
+from binance_orders._governor.bucket import ENTRY
 from binance_orders._governor.governor import Governor
 from binance_orders._market.hub import Hub
 from binance_orders._market.subscription import Market
+from binance_orders._model.order import Order
+from binance_orders._orders import ids
 from binance_orders._orders.cancelling import Cancelling
+from binance_orders._orders.handle import OrderHandle
 from binance_orders._orders.orphans import Orphans
 from binance_orders._orders.placing import Placing
 from binance_orders._orders.queries import Queries
-from binance_orders._orders.record import OrderRecord
+from binance_orders._orders.record import OrderRecord, Write
 from binance_orders._orders.resolver import Resolver
 from binance_orders._orders.sender import Sender
 from binance_orders._orders.store import OrderStore
@@ -25,18 +31,29 @@ from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings
 from binance_orders._session.sockets import SocketKeeper
 from binance_orders._session.tasks import all_of
+from binance_orders._trading.bracket import Bracket
+from binance_orders._trading.legs import Legs
 from binance_orders._trading.quotes import Ladders, Quoting
 from binance_orders.errors import ClientClosed
 
 
 class Parts:
-    """The parts of one client, from `open` to `close`. The last three arguments outlive them."""
+    """The parts of one client, from `open` to `close`. The last four arguments outlive them."""
 
     def __init__(
-        self, settings: Settings, governor: Governor, store: OrderStore, orphans: Orphans, ladders: Ladders
+        self,
+        settings: Settings,
+        governor: Governor,
+        client: Callable[[], Parts],
+        store: OrderStore,
+        orphans: Orphans,
+        ladders: Ladders,
     ) -> None:
         self.loop = asyncio.get_running_loop()
+        self.opened_at = self.loop.time()
         self.store = store
+        self.brackets: dict[str, Bracket] = {}  # by the entry's id
+        self._client = client
         self.session = session = Session(settings, governor)
         self.rulebook = rulebook = Rulebook(session)
         self.resolver = Resolver(session, store)
@@ -98,11 +115,42 @@ class Parts:
                 self.closed.set()
 
     async def cancel_all(self, symbol: str, conditional: bool | None, max_wait: float) -> None:
-        """Stop the symbol's ladders, and sweep its books."""
+        """Stop the symbol's ladders and brackets, and sweep its books."""
         books = self.queries.books(conditional)
         if False in books:
             self.quoting.stop(symbol)
+        for bracket in self.open_brackets():
+            if bracket.symbol == symbol:
+                bracket._halt(wholly=books == self.queries.books(None))
         await Sweep(self.session, self.store, self.sender, self.cancelling, symbol, books, max_wait).run()
+
+    def open_brackets(self) -> list[Bracket]:
+        """Those that have not ended."""
+        for key in [key for key, it in self.brackets.items() if it.outcome is not None]:
+            del self.brackets[key]
+        return list(self.brackets.values())
+
+    async def bracket(
+        self, entry: Order, stop_loss: Decimal, take_profit: Decimal | None, max_wait: float
+    ) -> Bracket:
+        """Check all three orders, and then place them."""
+        legs = Legs.around(self.store.ids.new_bracket(), entry, stop_loss, take_profit)
+        self.open_brackets()
+        bracket = self.brackets[legs.key.leg(ids.ENTRY)] = Bracket(self, legs)
+        await bracket._open(entry, max_wait)
+        return bracket
+
+    def handle_for(self, placement: Write) -> OrderHandle:
+        """A handle on an order that is being placed."""
+        return OrderHandle(placement, self.sender.orphans, self._client)
+
+    def handle_of(self, record: OrderRecord) -> OrderHandle:
+        """A handle on an order that the exchange has shown."""
+        if isinstance(handle := record.handle and record.handle(), OrderHandle):
+            return handle
+        return self.handle_for(
+            Write("place", record, None, record.client_order_id, {}, ENTRY, 0.0, result=record.view())
+        )
 
     async def until_done(self, record: OrderRecord) -> None:
         """Follow a handle's order to its end."""

@@ -17,6 +17,7 @@ __all__ = [
     "InsufficientMargin",
     "InvalidOrder",
     "NoReply",
+    "NotFlat",
     "NotOpen",
     "NotSent",
     "OrderError",
@@ -61,6 +62,14 @@ class OrderError(BinanceOrdersError):
     def __init__(self, text: str, *, client_order_id: str | None = None) -> None:
         super().__init__(text)
         self.client_order_id = client_order_id
+
+    def to_dict(self) -> dict[str, Any]:
+        """Its class as `error`, its `text`, and those of its attributes that are plain values."""
+        names = (it for it in dir(self) if not it.startswith("_"))
+        plain = {
+            it: value for it in names if isinstance(value := getattr(self, it), str | int | float | None)
+        }
+        return {"error": type(self).__name__, "text": str(self), **plain}
 
 
 class Rejected(OrderError):
@@ -203,3 +212,12 @@ class NoReply(OrderError):
 
 class SwitchLapsed(OrderError):
     """A dead-man switch's countdown ran out, so the exchange has likely cancelled the symbol's orders."""
+
+
+class NotFlat(OrderError):
+    """`flatten` ran out of time. `orders` and `positions` list what is left, or are `None` if that is unknown."""
+
+    def __init__(self, text: str, *, orders: list[Any] | None, positions: list[Any] | None) -> None:
+        super().__init__(text)
+        self.orders = orders
+        self.positions = positions

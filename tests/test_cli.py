@@ -147,11 +147,20 @@ async def test_the_doctor_explains_a_refused_timestamp(doctor, monkeypatch):
 
 
 def test_recording_and_then_making_a_market_on_it(on_fake_time, tmp_path, capsys):
-    with subprocess.Popen([*COMMAND, "sim", "--port", "0", "--walk", "200"], stdout=subprocess.PIPE, text=True) as sim:
+    with subprocess.Popen(
+        [*COMMAND, "sim", "--port", "0", "--walk", "200"], stdout=subprocess.PIPE, text=True
+    ) as sim:
         url, path = sim.stdout.readline().split()[-1], str(tmp_path / "market.gz")
-        recorded = subprocess.run([*COMMAND, "record", "btcusdt", "--base-url", url, "--seconds", "1", "-o", path], capture_output=True, text=True)
+        recorded = subprocess.run(
+            [*COMMAND, "record", "btcusdt", "--base-url", url, "--seconds", "1", "-o", path],
+            capture_output=True,
+            text=True,
+        )
         sim.terminate()
     assert "messages written" in recorded.stdout
-    assert _cli.main(["market-maker", "--replay", path, "--speed", "0.2", "--plot", str(tmp_path / "run.png")]) == 0
+    assert (
+        _cli.main(["market-maker", "--replay", path, "--speed", "0.2", "--plot", str(tmp_path / "run.png")])
+        == 0
+    )
     assert "events of BTCUSDT" in capsys.readouterr().out
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")

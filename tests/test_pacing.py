@@ -7,7 +7,7 @@ from pathlib import Path
 
 import freshness
 import pytest
-from helpers import at_second, bid, end, saturate, takes, until, writes
+from helpers import at_second, bid, end, fleeting, saturate, takes, until, writes
 
 import binance_orders as bo
 from binance_orders import Order
@@ -190,7 +190,9 @@ async def test_two_steady_flows_do_not_run_the_minute_dry(connect, sim):
 
 
 @pytest.mark.parametrize(("store", "transport"), [("redis", "rest")])
-async def test_a_switch_is_set_aside_once_however_many_accounts_share_the_governor(connect, sim, make_governor):
+async def test_a_switch_is_set_aside_once_however_many_accounts_share_the_governor(
+    connect, sim, make_governor
+):
     governor, symbols = make_governor(), listed(sim, 12)
     clients = [await connect(governor=governor, account=f"account {it}") for it in range(4)]
     async with clients[0].dead_man_switch(symbols):

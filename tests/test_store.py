@@ -32,7 +32,11 @@ def fill(trade_id, quantity, fee=None):
 
 
 def sent(store, action, at, order_id=None, name=None, price=10):
-    record = store.new("X", False, name) if action == "place" else store.target("X", False, order_id, name)
+    record = (
+        store.new("X", False, name or "own", unique=name is None)
+        if action == "place"
+        else store.target("X", False, order_id, name)
+    )
     terms = Terms("BUY", Decimal(5), price and Decimal(price))
     write = Write(action, record, order_id, record.client_order_id, {}, 0, 0.0, terms)
     store.add(write)

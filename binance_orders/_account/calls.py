@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from msgspec.structs import replace
 
+from binance_orders._governor.bucket import ENTRY
 from binance_orders._model.ratios import TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, Position
 from binance_orders._session.session import Session
@@ -20,11 +21,13 @@ class Account:
         self._session = session
         self._api = session.api
 
-    async def positions(self, symbol: str | None, max_wait: float) -> list[Position]:
+    async def positions(self, symbol: str | None, max_wait: float, lane: int = ENTRY) -> list[Position]:
         """The positions that are not flat."""
         # COIN-M takes no symbol here, and lists every flat side too.
         params: Params = {"symbol": symbol} if symbol and self._session.settings.market == "usdm" else {}
-        rows = await self._session.call(self._api.positions, params, decode.positions, max_wait=max_wait)
+        rows = await self._session.call(
+            self._api.positions, params, decode.positions, max_wait=max_wait, lane=lane
+        )
         return [row for row in rows if row.position_amt and symbol in (None, row.symbol)]
 
     async def balances(self, max_wait: float) -> list[Balance]:

@@ -24,29 +24,30 @@ class History:
         self._session = session
 
     async def orders(
-        self, symbol: str, start: object, end: object, algo: bool, max_wait: float
+        self, symbol: str | None, start: object, end: object, algo: bool, max_wait: float
     ) -> list[OrderInfo]:
-        """The orders of one book that were created in the span."""
+        """The orders of one book that were created in the span. USD-M's ordinary book needs no symbol."""
         api = self._session.api
         endpoint, cursor = (api.algo_history, "algoId") if algo else (api.history, "orderId")
         pager = _Pager(self._session, endpoint, decode.orders, symbol, api.history_page, cursor, max_wait)
-        return await pager.fetch(*self._span(start, end))
+        return await pager.fetch(*self.span(start, end))
 
     async def trades(self, symbol: str, start: object, end: object, max_wait: float) -> list[Trade]:
         """The fills in the span."""
         api = self._session.api
         pager = _Pager(self._session, api.trades, decode.trades, symbol, api.trades_page, "fromId", max_wait)
-        return await pager.fetch(*self._span(start, end))
+        return await pager.fetch(*self.span(start, end))
 
-    def _span(self, start: object, end: object) -> tuple[int, int]:
+    def span(self, start: object, end: object, field: str = "start_time") -> tuple[int, int]:
+        """Its first and last millisecond, or `InvalidOrder`."""
         present = self._session.clock.ms() + _CLOCK_LAG_MS
         last = present if end is None else values.epoch_ms("end_time", end)
-        first = min(last, present) - _WEEK_MS if start is None else values.epoch_ms("start_time", start)
+        first = min(last, present) - _WEEK_MS if start is None else values.epoch_ms(field, start)
         if first > last:
-            raise InvalidOrder("start_time", "is after end_time, or in the future")
+            raise InvalidOrder(field, "is after end_time, or in the future")
         if first < present - 54 * _WEEK_MS:
             raise InvalidOrder(
-                "start_time", "is over a year ago, far beyond Binance's history; it counts milliseconds"
+                field, "is over a year ago, far beyond Binance's history; it counts milliseconds"
             )
         return first, min(last, present)
 
@@ -57,7 +58,7 @@ class _Pager(Generic[Row]):
         session: Session,
         endpoint: Endpoint,
         decoder: decode.Decoder[list[Row]],
-        symbol: str,
+        symbol: str | None,
         size: int,
         cursor: str,
         max_wait: float,
@@ -65,19 +66,19 @@ class _Pager(Generic[Row]):
         self._session = session
         self._endpoint = endpoint
         self._decoder: decode.Decoder[list[Row]] = decoder
-        self._base: Params = {"symbol": symbol, "limit": size}
+        self._base: Params = {"symbol": symbol, "limit": size} if symbol else {"limit": size}
         self._size = size
         self._cursor = cursor
         self._max_wait = max_wait
 
     async def fetch(self, first: int, last: int) -> list[Row]:
-        found: dict[int, Row] = {}
+        found: dict[tuple[str, int], Row] = {}
         crowded: set[int] = set()
         spans = [(start, min(start + _WEEK_MS, last)) for start in range(first, last + 1, _WEEK_MS + 1)]
         while spans:
             start, end = spans.pop()
             page = await self._page({"startTime": start, "endTime": end})
-            found.update((_id(row), row) for row in page)
+            found.update(((row.symbol, _id(row)), row) for row in page)
             if len(page) < self._size:
                 continue
             # A full page holds the oldest trades but the newest orders, so look on both sides of it.
@@ -93,11 +94,11 @@ class _Pager(Generic[Row]):
             await self._page_by_id(time, found)
         return sorted(found.values(), key=lambda row: (_time(row), _id(row)))
 
-    async def _page_by_id(self, time: int, found: dict[int, Row]) -> None:
+    async def _page_by_id(self, time: int, found: dict[tuple[str, int], Row]) -> None:
         """Add the rows of a millisecond that fills a page, which time alone cannot reach."""
-        cursor = max((key for key, row in found.items() if _time(row) < time), default=0)
+        cursor = max((_id(row) for row in found.values() if _time(row) < time), default=0)
         while page := await self._page({self._cursor: cursor + 1}):
-            found.update((_id(row), row) for row in page if _time(row) == time)
+            found.update(((row.symbol, _id(row)), row) for row in page if _time(row) == time)
             if len(page) < self._size or max(map(_time, page)) > time or max(map(_id, page)) <= cursor:
                 return
             cursor = max(map(_id, page))

@@ -146,14 +146,14 @@ class Reconciler:
                 if it.symbol not in tracked and self._is_own(it)
             }
             for symbol, algo in [*((it, None) for it in sorted(tracked)), *sorted(own)]:
-                with self._unless_refused(symbol):
+                with self.unless_refused(symbol):
                     await self._queries.open(symbol, algo, DEFAULT_MAX_WAIT)
                     self.refused.pop(symbol, None)
         current = True
         if self._scopes:
             if since is not None:
                 for symbol in sorted(await self._symbols_with_news() if tracked is None else tracked):
-                    with self._unless_refused(symbol):
+                    with self.unless_refused(symbol):
                         await self._read_orders(symbol, since)
                         await self._read_trades(symbol, since)
                 current = not any(self._is_tracked(it) and self._lacks_fills(it) for it in self._doubts)
@@ -246,7 +246,7 @@ class Reconciler:
             {(it.symbol, it.algo) for it in [*store.all_resting(), *unknown] if self._follows(it)}
         ):
             symbol, algo = books[next(self._audits) % len(books)]
-            with self._unless_refused(symbol):
+            with self.unless_refused(symbol):
                 await self._queries.open(symbol, algo, _AUDIT_AFTER)
                 for record in list(store.resting[symbol]):
                     if record.algo == algo and record.heard_serial <= asked and self._follows(record):
@@ -348,7 +348,7 @@ class Reconciler:
         due = [record for record, doubt in self._doubts.items() if doubt.due <= now]
         for symbol in {it.symbol for it in due}:
             records = [it for it in due if it.symbol == symbol]
-            with self._unless_refused(symbol):
+            with self.unless_refused(symbol):
                 await self._fetch(symbol, records, asked)
             for record in records:
                 self._judge(record, asked)
@@ -415,7 +415,7 @@ class Reconciler:
         return min(max(since_ms, now_ms - 88 * 86_400_000), now_ms)
 
     @contextlib.contextmanager
-    def _unless_refused(self, symbol: str) -> Iterator[None]:
+    def unless_refused(self, symbol: str) -> Iterator[None]:
         """A symbol that has expired, or is the other market's, must not keep the rest from being read."""
         try:
             yield

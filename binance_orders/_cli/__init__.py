@@ -11,13 +11,17 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib.metadata import version
+from typing import Any
 
 from binance_orders import BinanceOrdersError, ConfigurationError
-from binance_orders._cli import bench, demo, doctor, market_maker, record, sim
+from binance_orders._cli import bench, demo, doctor, emergency, market_maker, record, sim
 
-_COMMANDS = {
+_COMMANDS: dict[str, Any] = {
     "demo": demo,
     "doctor": doctor,
+    "status": emergency.status,
+    "cancel-all": emergency.cancel_all,
+    "flatten": emergency.flatten,
     "sim": sim,
     "record": record,
     "market-maker": market_maker,

@@ -41,6 +41,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--no-bans", action="store_true", help="answer 429, but never 418")
     add("--legacy-conditionals", action="store_true", help="take stops on order and batchOrders too")
     add(
+        "--stops-need-position",
+        action="store_true",
+        help="refuse a reduce-only stop before its position exists",
+    )
+    add(
         "--public-key",
         nargs=2,
         action="append",
@@ -71,6 +76,7 @@ async def run(arguments: argparse.Namespace) -> int:
         clock_offset=arguments.clock_offset,
         legacy_conditionals=arguments.legacy_conditionals,
         seed=arguments.seed,
+        stops_need_position=arguments.stops_need_position,
     )
     for api_key, file in arguments.public_key:
         try:

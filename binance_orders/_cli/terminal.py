@@ -1,8 +1,11 @@
-"""What the commands show: progress bars and tables."""
+"""What the commands show: progress bars, tables and questions."""
 
 from __future__ import annotations
 
+import asyncio
+import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Self
@@ -55,3 +58,18 @@ def show_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[obje
     console.print(f"{title}: {table.row_count or 'none'}")
     if table.row_count:
         console.print(table)
+
+
+async def confirm(question: str) -> bool:
+    """Whether the user answers yes. The end of the input is a no."""
+    loop = asyncio.get_running_loop()
+    answer: asyncio.Future[str] = loop.create_future()
+
+    def read() -> None:
+        line = sys.stdin.readline() if sys.stdin else ""
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(lambda: None if answer.done() else answer.set_result(line))
+
+    print(f"\n{question} [y/N] ", end="", flush=True)
+    threading.Thread(target=read, daemon=True).start()  # so that Ctrl-C need not wait for it
+    return (await answer).strip().lower() in ("y", "yes")

@@ -7,12 +7,14 @@ from typing import Any, TypeAlias
 
 from msgspec import Struct, field
 
+from binance_orders._model.plain import Plain
+
 
 def _key(name: str) -> Any:
     return field(default=None, name=name)
 
 
-class _Event(Struct, frozen=True, kw_only=True, repr_omit_defaults=True):
+class _Event(Plain, Struct, frozen=True, kw_only=True, repr_omit_defaults=True):
     event_time: int | None = _key("E")
     time: int | None = _key("T")
 
@@ -92,7 +94,7 @@ class TradeLite(_Event, frozen=True, kw_only=True):
     maker: bool | None = _key("m")
 
 
-class BalanceChange(Struct, frozen=True, repr_omit_defaults=True):
+class BalanceChange(Plain, Struct, frozen=True, repr_omit_defaults=True):
     """A wallet after a change. `balance_change` leaves out profit and fees."""
 
     asset: str = field(name="a")
@@ -101,7 +103,7 @@ class BalanceChange(Struct, frozen=True, repr_omit_defaults=True):
     balance_change: Decimal | None = _key("bc")
 
 
-class PositionChange(Struct, frozen=True, repr_omit_defaults=True):
+class PositionChange(Plain, Struct, frozen=True, repr_omit_defaults=True):
     """A position after a change, or at a margin call."""
 
     symbol: str = field(name="s")
@@ -142,20 +144,20 @@ class MarginCall(_Event, frozen=True, kw_only=True):
     positions: tuple[PositionChange, ...] = field(default=(), name="p")
 
 
-class UnknownEvent(Struct, frozen=True):
+class UnknownEvent(Plain, Struct, frozen=True):
     """An event that the SDK has no type for, as it arrived."""
 
     name: str
     data: dict[str, Any]
 
 
-class StreamInterrupted(Struct, frozen=True):
+class StreamInterrupted(Plain, Struct, frozen=True):
     """The connection is lost. The stream reconnects by itself, and then sends a `StreamGap`."""
 
     reason: str
 
 
-class StreamGap(Struct, frozen=True):
+class StreamGap(Plain, Struct, frozen=True):
     """Events from about `since` until here may be missing, and Binance does not replay them.
 
     `dropped` counts them where that is known: for a consumer that fell behind, and for market trades.

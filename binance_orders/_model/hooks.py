@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import msgspec
 
+from binance_orders._model.plain import Plain
 from binance_orders._model.ratios import RatioWarning
 from binance_orders._model.replies import OrderInfo
 from binance_orders.errors import ConfigurationError, OrderError, OutcomeUnknown
@@ -17,7 +18,7 @@ E = TypeVar("E")
 log = logging.getLogger("binance_orders")
 
 
-class Sent(msgspec.Struct, frozen=True):
+class Sent(Plain, msgspec.Struct, frozen=True):
     """A request is being handed to its transport, `queue_time` seconds after it was asked for."""
 
     method: str
@@ -26,7 +27,7 @@ class Sent(msgspec.Struct, frozen=True):
     queue_time: float
 
 
-class Answered(msgspec.Struct, frozen=True):
+class Answered(Plain, msgspec.Struct, frozen=True):
     """A request has ended. `status` is 0 if no reply came; `code` is Binance's error code, or 0."""
 
     method: str
@@ -39,7 +40,7 @@ class Answered(msgspec.Struct, frozen=True):
     wire_time: float
 
 
-class Throttled(msgspec.Struct, frozen=True):
+class Throttled(Plain, msgspec.Struct, frozen=True):
     """The governor is holding a request back. `queued` is the length of its queue."""
 
     method: str
@@ -47,7 +48,7 @@ class Throttled(msgspec.Struct, frozen=True):
     queued: int
 
 
-class Paused(msgspec.Struct, frozen=True):
+class Paused(Plain, msgspec.Struct, frozen=True):
     """The exchange asked for silence: from orders alone, or from everything."""
 
     seconds: float

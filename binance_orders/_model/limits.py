@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import msgspec
 
+from binance_orders._model.plain import Plain
 from binance_orders.errors import ConfigurationError
 
 
-class Limits(msgspec.Struct, frozen=True, kw_only=True):
+class Limits(Plain, msgspec.Struct, frozen=True, kw_only=True):
     """The three rate limits. `None` leaves one to the exchange."""
 
     orders_10s: int | None = None
@@ -20,7 +21,7 @@ class Limits(msgspec.Struct, frozen=True, kw_only=True):
                 raise ConfigurationError(f"{name} must be a positive whole number, got {limit!r}")
 
 
-class Usage(msgspec.Struct, frozen=True):
+class Usage(Plain, msgspec.Struct, frozen=True):
     """One limit in its current window.
 
     `used` includes other programs' spending, as far as the exchange has reported it. `in_flight` is the
@@ -37,7 +38,7 @@ class Usage(msgspec.Struct, frozen=True):
     set_aside: int = 0
 
 
-class Budget(msgspec.Struct, frozen=True):
+class Budget(Plain, msgspec.Struct, frozen=True):
     """The rate budget at one instant.
 
     `queued` counts the requests waiting in the governor, and the quotes that wait for their turn.

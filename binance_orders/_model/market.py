@@ -9,8 +9,10 @@ from decimal import Decimal
 
 from msgspec import Struct, field
 
+from binance_orders._model.plain import Plain
 
-class MarkPrice(Struct, frozen=True, gc=False):
+
+class MarkPrice(Plain, Struct, frozen=True, gc=False):
     """A symbol's mark price and funding. Delivery contracts have no funding."""
 
     symbol: str
@@ -23,7 +25,7 @@ class MarkPrice(Struct, frozen=True, gc=False):
     age: float = 0.0
 
 
-class MarketTrade(Struct, frozen=True, gc=False):
+class MarketTrade(Plain, Struct, frozen=True, gc=False):
     """Everyone's trades that one order made at one price. `id` rises by one from each to the next."""
 
     symbol: str = field(name="s")
@@ -35,7 +37,7 @@ class MarketTrade(Struct, frozen=True, gc=False):
     age: float = 0.0
 
 
-class Profit(Struct, frozen=True):
+class Profit(Plain, Struct, frozen=True):
     """One symbol's, in its margin asset. `fees` is by the asset in which they were paid.
 
     `realized` and `fees` are those of the fills since the tracker began; funding is in neither. `unrealized` is

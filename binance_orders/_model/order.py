@@ -10,6 +10,7 @@ from typing import TypedDict, Unpack
 import msgspec
 
 from binance_orders._model import checks, params
+from binance_orders._model.plain import Plain
 from binance_orders._model.values import Number
 from binance_orders.errors import InvalidOrder
 
@@ -29,7 +30,7 @@ class _Conditional(_Common, total=False):
     price_protect: bool
 
 
-class Order(msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_omit_defaults=True):
+class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, repr_omit_defaults=True):
     """An order to place, checked as it is built. Placing never changes it, so it can be placed again.
 
     Every constructor also takes `client_order_id`, `position_side`, `reduce_only`,

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import msgspec
 
+from binance_orders._model.plain import Plain
 
-class OrderRatios(msgspec.Struct, frozen=True):
+
+class OrderRatios(Plain, msgspec.Struct, frozen=True):
     """One symbol's orders in the current cycle, as far as this client has seen them.
 
     `orders` is all of them, `resting` those that could rest, and `immediate` the IOC and FOK ones. `unfilled` is
@@ -25,7 +27,7 @@ class OrderRatios(msgspec.Struct, frozen=True):
     ends_in: float
 
 
-class RatioWarning(msgspec.Struct, frozen=True):
+class RatioWarning(Plain, msgspec.Struct, frozen=True):
     """A ratio, named as a field of `OrderRatios`, is near its `threshold`, as its `orders` near `orders_threshold`."""
 
     symbol: str
@@ -36,7 +38,7 @@ class RatioWarning(msgspec.Struct, frozen=True):
     orders_threshold: int
 
 
-class TradingIndicator(msgspec.Struct, frozen=True, rename="camel", repr_omit_defaults=True):
+class TradingIndicator(Plain, msgspec.Struct, frozen=True, rename="camel", repr_omit_defaults=True):
     """One of the exchange's own scores. `symbol` is `"ACCOUNT"` for those of the whole account."""
 
     symbol: str

@@ -6,10 +6,12 @@ from decimal import Decimal
 
 import msgspec
 
+from binance_orders._model.plain import Plain
+
 _ENDED = frozenset({"FILLED", "CANCELED", "REJECTED", "EXPIRED", "EXPIRED_IN_MATCH", "FINISHED", "CLOSED"})
 
 
-class _Reply(msgspec.Struct, frozen=True, gc=False, rename="camel", repr_omit_defaults=True):
+class _Reply(Plain, msgspec.Struct, frozen=True, gc=False, rename="camel", repr_omit_defaults=True):
     pass
 
 

@@ -9,6 +9,7 @@ import msgspec
 
 from binance_orders._model import values
 from binance_orders._model.order import Order
+from binance_orders._model.plain import Plain
 from binance_orders._model.values import EXACT, Number, plain
 from binance_orders.errors import InvalidOrder
 
@@ -18,7 +19,7 @@ _ZERO = Decimal(0)
 _remainder, _subtract, _multiply = EXACT.remainder, EXACT.subtract, EXACT.multiply
 
 
-class SymbolRules(msgspec.Struct, frozen=True, gc=False):
+class SymbolRules(Plain, msgspec.Struct, frozen=True, gc=False):
     """What the exchange lists for one symbol. A zero bound or step is switched off.
 
     `contract_size` is set on COIN-M, where quantities count contracts of that many USD. The

@@ -182,7 +182,7 @@ class Cancelling:
         result: Result | None = None
         if known is not None and known.info is not None and not (known.ended or known.child):
             result = await self._send(cancel, True, known.order_id, name)
-        elif known is None and store.made_for(name, True) and store.namesakes(symbol, name):
+        elif known is None and store.ids.made_for(name, True) and store.namesakes(symbol, name):
             result = await self._send(cancel, True, None, name)
         if _absent(result):
             try:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from binance_orders._governor.bucket import ENTRY, EXIT
+from binance_orders._governor.bucket import ENTRY, EXIT, QUOTE
 from binance_orders._model import rules
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
+from binance_orders._orders import ids
 from binance_orders._orders.record import Write
 from binance_orders._orders.sender import QueuedWrites, Sender
 from binance_orders._orders.store import OrderStore
@@ -32,13 +33,18 @@ class Placing:
         self._sender = sender
         self._rulebook = rulebook
 
-    def write(self, terms: Order | Modification, lane: int = ENTRY) -> Write:
-        """Register a write, for one of the methods below to send."""
+    def write(
+        self, terms: Order | Modification, lane: int = ENTRY, client_order_id: str | None = None
+    ) -> Write:
+        """Register a write, for one of the methods below to send. `client_order_id` is one that the client has made."""
         store, symbol, name, now = self._store, terms.symbol, terms.client_order_id, self._session.now()
         if isinstance(terms, Order):
-            algo, lane = self._settings.algo_book and terms.is_conditional, EXIT if terms.is_exit else lane
-            record = store.new(symbol, algo, name)
-            name = record.client_order_id or ""
+            algo, unique = self._settings.algo_book and terms.is_conditional, name is None
+            if name is None:
+                name = client_order_id or store.ids.new(
+                    ids.CONDITIONAL if algo else ids.QUOTE if lane == QUOTE else ids.PLAIN
+                )
+            record, lane = store.new(symbol, algo, name, unique=unique), EXIT if terms.is_exit else lane
             write = Write(
                 "place", record, None, name, encode.order_params(terms, name, algo), lane, now, terms
             )
@@ -83,6 +89,14 @@ class Placing:
         """Place or modify any number of orders, packed as the budget favours."""
         return self._checked(all_terms, max_wait, partial(self.send, deadline=self._session.now() + max_wait))
 
+    def closing(self, orders: list[Order], max_wait: float) -> list[Write]:
+        """Send `flatten`'s own orders, which the exchange alone is to judge."""
+        writes = [self.write(it) for it in orders]
+        for write in writes:
+            write.spared = True
+            self._sender.dispatch(self._queued(write, write.asked_at + max_wait))
+        return writes
+
     def send(self, writes: list[Write], deadline: float) -> None:
         """Queue checked writes together. On the socket, they go singly until the budget needs batches."""
         for write in writes:
@@ -104,7 +118,7 @@ class Placing:
         if order.is_conditional and self._settings.algo_book:
             raise InvalidOrder("type", "the algo book offers no test orders")
         await self.check_twice([order], max_wait)
-        params = encode.order_params(order, order.client_order_id or self._store.new_id(False), False)
+        params = encode.order_params(order, order.client_order_id or self._store.ids.new(ids.PLAIN), False)
         await self._session.call(self._api.test, params, decode.done, max_wait=max_wait)
 
     async def check_twice(self, orders: Sequence[Order], max_wait: float) -> None:

@@ -33,7 +33,7 @@ class Queries:
     ) -> list[bool]:
         """The books that may hold one order, the likelier first."""
         store = self._store
-        ordinary_id = store.made_for(name, False) and store.is_unique(symbol, name)
+        ordinary_id = store.ids.made_for(name, False) and store.is_unique(symbol, name)
         if conditional is None and (ordinary_id or _seen(store.get(symbol, False, order_id))):
             return [False]
         books = self.books(conditional)
@@ -44,7 +44,7 @@ class Queries:
         later = stop and (
             ordinary is None or ordinary.parent is stop or stop.created_ms >= ordinary.created_ms
         )
-        return books[::-1] if later or store.made_for(name, True) else books
+        return books[::-1] if later or store.ids.made_for(name, True) else books
 
     async def get(
         self, symbol: str, order_id: int | None, name: str | None, conditional: bool | None, max_wait: float

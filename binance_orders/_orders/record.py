@@ -64,6 +64,7 @@ class Write(msgspec.Struct, eq=False):
     result: Result | None = None
     queued: QueuedRequest | None = None
     request: Request | None = None
+    spared: bool = False  # it is `flatten`'s own, which no sweep withdraws
     wanted: bool = True  # once false, it is never sent again
     lost: bool = False  # it left, and no reply will say what became of it
     none_open: bool = False  # no order that had its client id then can be open and yet unseen

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Self
 
@@ -87,6 +88,7 @@ class Sender:
         self.orphans = orphans
         self._resolver = resolver
         self._rulebook = rulebook
+        self._refusing: list[str | None] = []
         self._barriers: dict[Write, None] = {}
         self._proved: Timeouts[Write] = Timeouts(_REPLY_GRACE, store.settle)
         store.now, store.on_result, store.on_proof = session.now, self._report, self._on_proof
@@ -120,6 +122,8 @@ class Sender:
                 blocked = blocked or self._in_the_way(write) is not None
         if self.closed or (self.closing and queued.writes[0].action != "cancel"):
             self.fail(queued.writes, ClientClosed("not sent: the client is closed"))
+        elif self._refusing and self._is_refused(queued.writes):
+            self.fail(queued.writes, Withdrawn("not sent: flatten is under way"))
         elif blocked:
             self._session.tasks.spawn(self._hold(queued))
         elif at_once and (
@@ -187,6 +191,22 @@ class Sender:
                 if write.result is None and not store.lose(write):
                     store.finish(write, self.unknown(write, "the client was closed before a reply came"))
                 write.record.wake()
+
+    @contextlib.contextmanager
+    def refusing_orders(self, symbol: str | None) -> Iterator[None]:
+        """Meanwhile, refuse placements and modifications on one symbol, or on all."""
+        self._refusing.append(symbol)
+        try:
+            yield
+        finally:
+            self._refusing.remove(symbol)
+
+    def _is_refused(self, writes: list[Write]) -> bool:
+        return any(
+            it.action != "cancel" and not it.spared and symbol in (None, it.record.symbol)
+            for it in writes
+            for symbol in self._refusing
+        )
 
     # Keeping the order of writes to one order
 

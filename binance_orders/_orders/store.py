@@ -9,14 +9,13 @@ from __future__ import annotations
 
 import copy
 import itertools
-import os
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
 from binance_orders._model.replies import OrderInfo, Trade
-from binance_orders._orders import proof
+from binance_orders._orders import ids, proof
 from binance_orders._orders.record import OrderRecord, Result, Source, Write, can_rest, state_of
 from binance_orders.errors import NotOpen, OrderError
 
@@ -30,7 +29,8 @@ def _nothing(*_: object) -> None:
 class OrderStore:
     """One per client. It outlives `close`, so a client that is opened again knows its orders."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: object = None) -> None:
+        self.ids = ids.Ids(name)
         self.serial = 0  # counts writes and words, which orders them where the clock cannot
         self.writes: dict[Write, None] = {}  # without a result, or still able to arrive
         self.resting: defaultdict[str, dict[OrderRecord, None]] = defaultdict(dict)  # by symbol
@@ -49,9 +49,6 @@ class OrderStore:
         self._cancellable: defaultdict[str, set[OrderRecord]] = defaultdict(set)
         self._by_id: dict[tuple[str, bool, int], OrderRecord] = {}
         self._by_name: dict[tuple[str, str], list[OrderRecord]] = {}
-        # 72 random bits per client. No `:` or `/`, whose signature on the socket is in doubt.
-        self._prefix = os.urandom(9).hex()
-        self._numbers = itertools.count(1)
 
     # Finding orders
 
@@ -77,14 +74,16 @@ class OrderStore:
         """The resting orders of every symbol."""
         return itertools.chain.from_iterable(self.resting.values())
 
-    def new(self, symbol: str, algo: bool, client_order_id: str | None) -> OrderRecord:
-        """The record of an order to be placed."""
-        name = client_order_id or self.new_id(algo)
-        return self._keep(OrderRecord(symbol, algo, None, name, client_order_id is None))
+    def latest_placed(self, symbol: str | None) -> OrderRecord | None:
+        """The newest ordinary order that this client has placed, on one symbol or on any."""
+        placed = (it for it in self._records if it.placed_serial and it.info and not it.algo)
+        return max(
+            (it for it in placed if symbol in (None, it.symbol)), key=lambda it: it.created_ms, default=None
+        )
 
-    def new_id(self, algo: bool) -> str:
-        """A client order id that has never been used, and that shows which book it is for."""
-        return f"{self._prefix}{'a' if algo else 'o'}-{next(self._numbers)}"
+    def new(self, symbol: str, algo: bool, name: str, *, unique: bool) -> OrderRecord:
+        """The record of an order to be placed."""
+        return self._keep(OrderRecord(symbol, algo, None, name, unique))
 
     def target(self, symbol: str, algo: bool, order_id: int | None, name: str | None) -> OrderRecord:
         """The order that a modification or cancel names, with a blank record if it has never been seen."""
@@ -96,15 +95,9 @@ class OrderStore:
                 return record
         return holder or self._keep(self._blank(symbol, algo, None, name))
 
-    def made_for(self, client_order_id: str | None, algo: bool) -> bool:
-        """Whether this client made the id, for that book."""
-        stem, _, number = (client_order_id or "").partition("-")
-        return stem == f"{self._prefix}{'a' if algo else 'o'}" and number.isdigit()
-
     def is_unique(self, symbol: str, name: str | None) -> bool:
-        """Whether this client made the id, and no caller has taken it for another order."""
-        made = self.made_for(name, False) or self.made_for(name, True)
-        return made and all(it.unique for it in self.namesakes(symbol, name))
+        """Whether the id is one that `ids` makes, and no caller has taken it for another order."""
+        return self.ids.parse(name) is not None and all(it.unique for it in self.namesakes(symbol, name))
 
     # Word from the exchange
 

@@ -74,7 +74,12 @@ class Sweep:
         racers, now = [], self._session.now()
         for write in list(self._store.writes):
             record = write.record
-            if write.action != "cancel" and record.symbol == self._symbol and record.algo in self._books:
+            if (
+                write.action != "cancel"
+                and not write.spared
+                and record.symbol == self._symbol
+                and record.algo in self._books
+            ):
                 self._sender.withdraw(write, Withdrawn("not sent: cancel_all"))
                 if write.action == "place" and write.left and write.arrives_by > now and record.info is None:
                     racers.append(write)

@@ -82,7 +82,7 @@ def restore(error: OutcomeUnknown, market: str, store: OrderStore) -> Write:
             for record in store.namesakes(symbol, name)
             if any(it.action == "place" and it.earliest_ms == stored.earliest_ms for it in record.writes)
         )
-        record = next(originals, None) or store.new(symbol, stored.algo, name)
+        record = next(originals, None) or store.new(symbol, stored.algo, name or "", unique=False)
     else:
         record = store.target(symbol, stored.algo, stored.order_id, name)
         record.unique |= name is not None and not stored.reusable_id

@@ -41,6 +41,10 @@ class Rulebook:
             self._parsed[symbol] = rules
         return rules
 
+    def symbols(self) -> list[str]:
+        """Every listed symbol."""
+        return list(self._listing.symbols)
+
     def lists(self, symbol: str) -> bool:
         """Whether the listing has a symbol."""
         return symbol in self._parsed or self._listing.rules(symbol) is not None

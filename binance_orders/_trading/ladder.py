@@ -12,6 +12,7 @@ import msgspec
 
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
+from binance_orders._model.replies import OrderInfo
 from binance_orders._model.values import EXACT
 from binance_orders._orders.record import ZERO, OrderRecord, Result, Write
 
@@ -121,6 +122,22 @@ def plan(quotes: Iterable[Quote], wanted: list[Order], tolerance: Decimal) -> li
     return pairs
 
 
+def ladder_order(info: OrderInfo) -> Order:
+    """The order that a resting quote was placed as."""
+    return Order(
+        info.symbol,
+        info.side or "",
+        "LIMIT",
+        info.orig_qty,
+        info.price,
+        info.time_in_force,
+        position_side=info.position_side,
+        reduce_only=bool(info.reduce_only) and info.position_side in (None, "BOTH"),
+        self_trade_prevention_mode=info.self_trade_prevention_mode,
+        good_till_date=info.good_till_date or None,
+    )
+
+
 def is_good(terms: tuple[Decimal, Decimal] | None, order: Order, tolerance: Decimal) -> bool:
     """Whether a quote's price and unfilled quantity will do for a level."""
     return terms is not None and terms[1] == order.quantity and distance(terms[0], order) <= tolerance
@@ -164,6 +181,6 @@ def _kind(order: Order) -> object:
         order.time_in_force,
         order.position_side or "BOTH",
         order.reduce_only,
-        order.self_trade_prevention_mode,
-        order.good_till_date,
+        order.self_trade_prevention_mode or "EXPIRE_MAKER",
+        (order.good_till_date or 0) // 1000,  # the exchange keeps whole seconds
     )

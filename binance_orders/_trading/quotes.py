@@ -9,6 +9,7 @@ import itertools
 import logging
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from decimal import Decimal
 
 from binance_orders._account.feed import Feed
@@ -27,7 +28,7 @@ from binance_orders._orders.store import OrderStore
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
-from binance_orders._trading.ladder import Quote
+from binance_orders._trading.ladder import Quote, ladder_order
 from binance_orders._trading.pacer import Pacer
 from binance_orders._trading.round import OVERDUE, Requote, Round, Step
 from binance_orders.errors import (
@@ -82,6 +83,7 @@ class Quoting:
         session.permits.waiting_quotes = lambda: len(self.due())
         self._listening: asyncio.Task[OrderError | None] | None = None
         self._ready = False
+        self._holds: list[asyncio.Future[None]] = []
 
     async def requote(self, symbol: str, orders: list[Order], tolerance: Decimal, max_wait: float) -> Requote:
         """Make `orders` the symbol's ladder."""
@@ -126,6 +128,29 @@ class Quoting:
         self._supersede(symbol, next(self._serials))
         for quote in self._ladders[symbol]:
             quote.unwanted = True
+
+    def symbols(self) -> set[str]:
+        """Those that have quotes, or are about to."""
+        return {
+            symbol for each in (self._ladders, self._rounds, self._early) for symbol, it in each.items() if it
+        }
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        """Meanwhile new ladders wait, since there may be quotes to take up."""
+        self._holds.append(hold := self._loop.create_future())
+        self._ready = False
+        try:
+            yield
+        finally:
+            self._holds.remove(hold)
+            hold.set_result(None)
+
+    def take_up(self, record: OrderRecord) -> None:
+        """Make an earlier client's quote one of ours."""
+        if record.rests and record.info is not None and not record.quoted:
+            record.quoted = True
+            self._ladders[record.symbol].append(Quote(record, ladder_order(record.info)))
 
     def close(self) -> None:
         """Start nothing more, and let each caller have its report once its writes have ended."""
@@ -307,6 +332,8 @@ class Quoting:
             await self._feed.ready()
             if any(not quote.gone for quotes in self._ladders.values() for quote in quotes):
                 await self._reconciler.look()  # they are from before the client was last closed
+            while self._holds:
+                await asyncio.wait(self._holds)
             self._ready = True
         except OrderError as error:
             failure = error

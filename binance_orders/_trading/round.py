@@ -10,6 +10,7 @@ from typing import Protocol
 import msgspec
 
 from binance_orders._model.order import Order
+from binance_orders._model.plain import Plain
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.record import ZERO, Result, Write
 from binance_orders._trading import ladder
@@ -30,7 +31,7 @@ _MISSING, _AT_RISK, _FAR = 1.0, 0.1, 0.1
 _FAR_AWAY = 0.001  # of the price
 
 
-class Requote(msgspec.Struct):
+class Requote(Plain, msgspec.Struct):
     """What one `Client.requote` did. If `superseded`, a newer ladder took over before it was finished."""
 
     kept: list[OrderInfo] = []

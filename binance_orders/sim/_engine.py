@@ -27,6 +27,8 @@ class Engine:
     def __init__(self, clock: ExchangeClock, limits: SimLimits, stats: Stats) -> None:
         self.instruments = _instruments.standard()
         self.accounts: dict[str, Account] = {}
+        self.stops_need_position = False
+        self.triggers_to_reject = 0
         self.hide_for_ms = 0  # how long new orders stay invisible to queries
         self._clock = clock
         self._limits = limits
@@ -206,6 +208,12 @@ class Engine:
     def _check_conditional(self, account: Account, order: SimOrder, instrument: Instrument) -> None:
         if _triggers.reached(order, instrument):
             raise Refusal(-2021, "Order would immediately trigger.")
+        if (
+            self.stops_need_position
+            and order.reduce_only
+            and not (order.close_position or account.reducible(order))
+        ):
+            raise Refusal(-2022, "ReduceOnly Order is rejected.")
         if order.close_position:
             if not account.reducible(order):
                 raise Refusal(-4509, "Time in Force (TIF) GTE can only be used with open positions.")
@@ -298,6 +306,9 @@ class Engine:
         live.type = "LIMIT" if stop.type in ("STOP", "TAKE_PROFIT") else "MARKET"
         live.quantity = account.reducible(stop) if stop.close_position else stop.quantity
         try:
+            if self.triggers_to_reject > 0:
+                self.triggers_to_reject -= 1
+                raise Refusal(-2019, "Margin is insufficient.")
             if stop.algo:
                 self.check(account, live)
             else:

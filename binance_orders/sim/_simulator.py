@@ -34,7 +34,8 @@ class Simulator:
 
     `latency` is the round trip in seconds, or a range to draw it from. `clock_offset` is how far the
     exchange's clock is ahead of the host's. `legacy_conditionals` lets stops into `order` and
-    `batchOrders`. `history` caps the ended orders and the fills kept per account. The account `"main"`
+    `batchOrders`. `stops_need_position` refuses a reduce-only stop that has nothing to reduce yet.
+    `history` caps the ended orders and the fills kept per account. The account `"main"`
     starts with the HMAC key `api_key` and `secret`.
     """
 
@@ -51,9 +52,11 @@ class Simulator:
         legacy_conditionals: bool = False,
         history: int = 20_000,
         seed: int | None = None,
+        stops_need_position: bool = False,
     ) -> None:
         self._exchange = Exchange(limits or SimLimits(), 0.0, max(1, history), seed)
         self._exchange.legacy_conditionals = legacy_conditionals
+        self._exchange.engine.stops_need_position = stops_need_position
         self._server = Server(Gateway(self._exchange), port, partial(_control.handle, self))
         self.set_latency(latency)
         self.step_clock(clock_offset)
@@ -329,6 +332,10 @@ class Simulator:
     def expire_order(self, order_id: int, *, account: str = _MAIN) -> None:
         """End an open order of either book unasked, as a liquidation or a delisting does."""
         self._exchange.engine.end(self._exchange.account(account), self._open(order_id, account), "EXPIRED")
+
+    def reject_triggers(self, times: int = 1) -> None:
+        """Reject the next stops that trigger, as Binance does when the margin is short by then."""
+        self._exchange.engine.triggers_to_reject = times
 
     def delist(self, symbol: str) -> None:
         """Expire a symbol's orders, and refuse every request that names it from now on."""

@@ -168,7 +168,7 @@ class Sockets:
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-        return peer.socket
+        return peer.socket if peer.socket.prepared else web.Response()  # the client left during the handshake
 
 
 class _Session:

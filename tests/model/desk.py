@@ -203,13 +203,16 @@ class Desk:
         result = await answer(self.client.cancel_all(S, max_wait=patience(chance)))
         if result is None:
             self.tally["sweeps"] += 1
-            self.swept_serial = max(self.swept_serial, serial)
-            for placement in self.placements:
-                if placement.serial < serial:
-                    placement.over = "cancel_all returned"
-                    placement.absent = not self.truth.by_tag[placement.tag]
+            self.swept(serial)
         else:
             self.said(result)
+
+    def swept(self, serial):
+        self.swept_serial = max(self.swept_serial, serial)
+        for placement in self.placements:
+            if placement.serial < serial:
+                placement.over = "cancel_all or flatten returned"
+                placement.absent = not self.truth.by_tag[placement.tag]
 
     async def requote(self, chance):
         self.ladder_serial, began = next(self.serials), now()
@@ -319,14 +322,16 @@ class Desk:
         if not tracker.synced:
             return
         old = {
-            it.trade_id for when, it in self.truth.fills if self.tracker_began < when < now() - STALE_AFTER
+            it.trade_id
+            for when, it in self.truth.fills
+            if it.symbol == S and self.tracker_began < when < now() - STALE_AFTER
         }
         assert old <= fills, "synced, with fills missing"
         if max(self.truth.changed_at, self.tracker_began) < now() - STALE_AFTER:
             self.tally["tracker equal to the books"] += 1
             assert tracker.position(S) == self.sim.position(S)
             said = {(it.order_id, it.price, it.orig_qty) for it in tracker.open_orders()}
-            differences = said ^ {(it.order_id, it.price, it.quantity) for it in self.sim.open_orders()}
+            differences = said ^ {(it.order_id, it.price, it.quantity) for it in self.sim.open_orders(S)}
             assert not differences, differences
 
     def check_everything_was_told(self):

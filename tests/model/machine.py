@@ -18,6 +18,7 @@ import binance_orders as bo
 from binance_orders.sim import Fault, SimLimits, Simulator, _order_api
 from binance_orders.sim._call import Call
 from model.desk import STALE_AFTER, Desk, S
+from model.trades import B, Trades
 from model.truth import Truth
 
 FAULTS = [it for it in Fault if it not in (Fault.FIREWALL, Fault.REGION, Fault.OVERSIZED_AFTER)]
@@ -87,9 +88,11 @@ class Machine(RuleBasedStateMachine):
             timeout=2,
             resolve_timeout=chance.choice([0, 3]),
             recv_window=2,
+            name="desk",
         )
         self.loop.run_until_complete(client.open())
         self.desk, self.tracked = Desk(sim, truth, client), chance.random() < 0.7
+        self.trades = Trades(self.desk)
         self.following = self.loop.create_task(self.desk.follow() if self.tracked else asyncio.sleep(0))
 
     async def listen(self):
@@ -116,15 +119,26 @@ class Machine(RuleBasedStateMachine):
         self.call(number, PLACING + CHANGING + TRADING)
 
     @rule(number=SEEDS)
+    def protect(self, number):
+        def act(chance):
+            if name := chance.choices([None, "bracket", "flatten", "recover"], [10, 7, 1, 1])[0]:
+                self.desk.call(getattr(self.trades, name)(chance))
+            else:
+                self.trades.move_market(chance)
+
+        self.step(number, act)
+
+    @rule(number=SEEDS)
     def market(self, number):
         def act(chance):
             limits = [
-                it for it in self.sim.open_orders() if it.type == "LIMIT" and it.price < self.sim.price(S)
+                it for it in self.sim.open_orders(S) if it.type == "LIMIT" and it.price < self.sim.price(S)
             ]
             if chance.random() < 0.15:  # another program buys
                 call = Call(self.sim._exchange, "fapi", {}, self.sim._exchange.account("main"))
                 params = {"symbol": S, "side": "BUY", "type": "MARKET", "quantity": "0.001"}
                 _order_api._place(call, params)
+                self.trades.others_traded_at = self.loop.time()
             elif limits and chance.random() < 0.3:
                 order = chance.choice(limits)
                 if chance.random() < 0.5:
@@ -186,6 +200,7 @@ class Machine(RuleBasedStateMachine):
 
     async def check(self):
         self.desk.check()
+        self.trades.check()
 
     async def reopen(self, graceful):
         desk = self.desk
@@ -210,9 +225,14 @@ class Machine(RuleBasedStateMachine):
         if desk.tracker is not None:
             await asyncio.wait_for(desk.tracker.wait_synced(), 120)
             desk.check()
+        await desk.client.recover(B)
+        await asyncio.sleep(STALE_AFTER)
+        self.trades.check_at_rest()
         desk.ladder_serial = next(desk.serials)
         await desk.client.cancel_all(S)
-        assert not sim.open_orders()
+        assert not sim.open_orders(S)
+        await desk.client.flatten()
+        assert not (sim.open_orders() or sim.position(S) or sim.position(B))
         if desk.calls:
             assert not (await asyncio.wait(desk.calls, timeout=120))[1], "a call hangs"
         desk.orphans += await desk.client.orphans()

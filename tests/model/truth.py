@@ -47,7 +47,7 @@ class Truth:
         self.changed_at = now()
         if order.order_id not in self.orders:
             self.orders[order.order_id] = order
-            if order._parent is None:
+            if order._parent is None and not order.reduce_only:
                 self.by_tag[order.quantity].append(order)
         self.states[order.order_id].append(
             (now(), order.status, order.price, order.quantity, order.executed_qty)

@@ -1,0 +1,215 @@
+"""`status`, `cancel-all` and `flatten`: an account's two markets from a shell."""
+
+from __future__ import annotations
+
+import argparse
+import asyncio
+import contextlib
+import json
+import sys
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+from binance_orders import (
+    Balance,
+    BinanceOrdersError,
+    Client,
+    ConfigurationError,
+    Credentials,
+    InvalidOrder,
+    OrderError,
+    OrderInfo,
+    Position,
+)
+from binance_orders._cli import options
+from binance_orders._cli.terminal import confirm, show_table
+
+_KEY = """
+
+It covers both markets. The key comes from BINANCE_API_KEY, with BINANCE_API_SECRET or BINANCE_PRIVATE_KEY_FILE."""
+
+
+@dataclass
+class _Market:
+    """One market's state. Trouble in one must not keep the other from being dealt with."""
+
+    name: str
+    client: Client
+    symbols: list[str | None] = field(default_factory=list)  # `None` is all of them
+    orders: list[OrderInfo] = field(default_factory=list)
+    positions: list[Position] = field(default_factory=list)
+    balances: list[Balance] = field(default_factory=list)
+    errors: list[OrderError] = field(default_factory=list)
+
+    async def attempt(self, action: Callable[[], Awaitable[object]]) -> None:
+        try:
+            await action()
+        except OrderError as error:
+            self.errors.append(error)
+            print(f"binance-orders: {self.name}: {error}", file=sys.stderr)
+
+    async def open(self, wanted: list[str]) -> None:
+        await self.client.open()
+        self.symbols = [] if wanted else [None]
+        for symbol in wanted:
+            with contextlib.suppress(InvalidOrder):
+                self.symbols.append(self.client.rules(symbol).symbol)
+
+    async def read(self) -> None:
+        self.orders = [it for symbol in self.symbols for it in await self.client.open_orders(symbol)]
+        self.positions = [it for symbol in self.symbols for it in await self.client.positions(symbol)]
+
+    async def read_balances(self) -> None:
+        self.balances = [it for it in await self.client.balances() if it.balance] if self.symbols else []
+
+
+@dataclass
+class Command:
+    """One of the three, in the shape of a command's module."""
+
+    name: str
+    __doc__: str
+
+    def configure(self, parser: argparse.ArgumentParser) -> None:
+        """Add this command's options."""
+        add = parser.add_argument
+        add("symbols", nargs="*", metavar="SYMBOL", help="(default: all)")
+        add("--market", type=str.lower, choices=("usdm", "coinm"), help="only this one")
+        options.add_exchange(parser)
+        if self.name == "status":
+            add("--json", action="store_true", help="print JSON instead of tables")
+        else:
+            add("-y", "--yes", action="store_true", help="do not ask")
+            add("--seconds", type=options.positive, default=120.0, help="when to give up (default: 120)")
+
+    async def run(self, arguments: argparse.Namespace) -> int:
+        """It fails if anything is left, or could not be read."""
+        credentials, where = Credentials.from_env(), options.exchange(arguments)
+        markets = [
+            _Market(it, Client(credentials, market=it, **where))
+            for it in ("usdm", "coinm")
+            if arguments.market in (None, it)
+        ]
+        try:
+            await _each(markets, lambda it: it.open(arguments.symbols))
+            _check_listed(markets, arguments.symbols)
+            await _each(markets, _Market.read)
+            return await (_status if self.name == "status" else partial(_clear, self.name))(
+                markets, arguments
+            )
+        finally:
+            await asyncio.gather(*(it.client.close() for it in markets))
+
+
+status = Command("status", "Show open orders, positions and balances." + _KEY)
+cancel_all = Command("cancel-all", "Cancel every order, stops included, and leave the positions." + _KEY)
+flatten = Command("flatten", "Cancel every order, and close every position at the market." + _KEY)
+
+
+async def _each(markets: list[_Market], action: Callable[[_Market], Awaitable[object]]) -> None:
+    await asyncio.gather(*(it.attempt(partial(action, it)) for it in markets))
+
+
+def _check_listed(markets: list[_Market], wanted: list[str]) -> None:
+    listed = {symbol for it in markets for symbol in it.symbols}
+    if all(it.errors for it in markets):
+        raise BinanceOrdersError("no market could be reached; `binance-orders doctor` may tell why")
+    if (unknown := [it for it in wanted if it.strip().upper() not in listed]) and not any(
+        it.errors for it in markets
+    ):
+        raise ConfigurationError(
+            f"{', '.join(unknown)} is not listed; use Binance's name, such as BTCUSDT or BTCUSD_PERP"
+        )
+
+
+async def _status(markets: list[_Market], arguments: argparse.Namespace) -> int:
+    await _each(markets, _Market.read_balances)
+    if arguments.json:
+        document: dict[str, object] = {"version": 1}
+        for kind in ("orders", "positions", "balances"):
+            document[kind] = [
+                {"market": it.name, **row.to_dict()} for it in markets for row in getattr(it, kind)
+            ]
+        document["errors"] = [
+            {"market": it.name, "error": str(error)} for it in markets for error in it.errors
+        ]
+        print(json.dumps(document, indent=2))
+    else:
+        _show(markets, positions=True)
+        rows = [
+            (it.name, row.asset, row.balance, row.available_balance) for it in markets for row in it.balances
+        ]
+        show_table("Balances", ("Market", "Asset", "Balance", "Available"), rows)
+    return 1 if any(it.errors for it in markets) else 0
+
+
+async def _clear(command: str, markets: list[_Market], arguments: argparse.Namespace) -> int:
+    closing, seconds = command == "flatten", arguments.seconds
+
+    async def clear(market: _Market) -> None:
+        client = market.client
+        if closing:
+            actions = [partial(client.flatten, it, max_wait=seconds) for it in market.symbols]
+            await asyncio.gather(*map(market.attempt, actions))
+        else:
+            await market.attempt(market.read)  # the question may have stood for a while
+            symbols = {it.symbol for it in market.orders} | set(filter(None, market.symbols))
+            await asyncio.gather(
+                *(market.attempt(partial(client.cancel_all, it, max_wait=seconds)) for it in symbols)
+            )
+        await market.read()
+
+    _show(markets, positions=True)
+    plan = "Cancel these orders, and " + (
+        "close these positions at the market" if closing else "leave any position without its stop"
+    )
+    if not (arguments.yes or await confirm(f"{plan}, on {arguments.environment or arguments.base_url}?")):
+        print("Nothing was done.")
+        return 1
+    reachable = [it for it in markets if it.symbols]
+    for market in reachable:
+        market.errors.clear()
+    await _each(reachable, clear)
+    if any(it.errors or it.orders or (closing and it.positions) for it in markets):
+        print("\nNot done. As far as is known, this is left:")
+        _show(markets, positions=closing)
+        return 1
+    print("\nDone: no orders" + (" and no positions." if closing else "."))
+    return 0
+
+
+def _show(markets: list[_Market], *, positions: bool) -> None:
+    orders = [
+        (
+            it.symbol,
+            it.side,
+            it.type,
+            it.orig_qty,
+            it.executed_qty,
+            it.price or None,
+            it.trigger_price or None,
+            it.client_order_id,
+        )
+        for market in markets
+        for it in market.orders
+    ]
+    show_table(
+        "Open orders",
+        ("Symbol", "Side", "Type", "Quantity", "Filled", "Price", "Trigger", "Client id"),
+        orders,
+    )
+    if positions:
+        rows = [
+            (
+                it.symbol,
+                it.position_side,
+                it.position_amt,
+                it.entry_price,
+                it.mark_price,
+                it.unrealized_profit,
+            )
+            for market in markets
+            for it in market.positions
+        ]
+        show_table("Positions", ("Symbol", "Side", "Size", "Entry", "Mark", "Unrealised"), rows)

@@ -1,0 +1,359 @@
+"""An entry with a stop and a target, of which one cancels the other."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import copy
+from collections.abc import Coroutine
+from decimal import Decimal
+from typing import Any
+
+from binance_orders._model import events
+from binance_orders._model.hooks import log
+from binance_orders._model.order import Order
+from binance_orders._model.replies import OrderInfo
+from binance_orders._orders import ids
+from binance_orders._orders.handle import OrderHandle
+from binance_orders._orders.record import OrderRecord
+from binance_orders._session import retry
+from binance_orders._session.settings import DEFAULT_MAX_WAIT
+from binance_orders._session.tasks import all_of
+from binance_orders._trading.desk import Desk, closing_orders
+from binance_orders._trading.legs import Legs, Outcome, has_ended, has_fired
+from binance_orders.errors import (
+    InvalidOrder,
+    NoReply,
+    NotOpen,
+    OrderError,
+    OutcomeUnknown,
+    ReduceOnlyRejected,
+    Rejected,
+    Withdrawn,
+)
+
+_NEEDS_A_POSITION = (-2022, -4509)
+_USUAL_LAG, _LONGEST_LAG = 1.0, 10.0
+
+
+class Bracket:
+    """One trade. Get it from `Client.bracket`, or after `recover` from `Client.brackets`.
+
+    It runs for as long as its client is open, whether or not you keep it. Its orders outlive the client.
+    """
+
+    def __init__(self, desk: Desk, legs: Legs) -> None:
+        self._desk = desk
+        self._legs = legs
+        self._outcome: Outcome | None = None
+        self._ending: Outcome | None = None  # decided, and being carried out
+        self._halted = False  # a sweep is ending its orders, and it must send no more
+        self._may_enter = True
+        self._unwatched = False  # the position may have been closed unseen
+        self._cancelled: set[OrderHandle] = set()
+        self._sized: dict[str, Decimal] = {}  # the last size that each exit was tried at
+        self._news = asyncio.Event()
+        self._idle = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+
+    def __repr__(self) -> str:
+        return f"<Bracket {self._legs.symbol} {self._legs.key.leg(ids.ENTRY)} {self._outcome or 'open'}>"
+
+    @property
+    def symbol(self) -> str:
+        """What it trades."""
+        return self._legs.symbol
+
+    @property
+    def entry(self) -> OrderHandle | None:
+        """The entry, once the exchange has shown it."""
+        return self._legs.latest(ids.ENTRY)
+
+    @property
+    def stop_loss(self) -> OrderHandle | None:
+        """The stop, once the exchange has taken it. It is replaced if the entry ends partly filled."""
+        return self._legs.latest(ids.STOP)
+
+    @property
+    def take_profit(self) -> OrderHandle | None:
+        """The same for the target."""
+        return self._legs.latest(ids.TARGET)
+
+    @property
+    def held(self) -> Decimal:
+        """What the entry is known to have filled, less what the exits have."""
+        return self._legs.held()
+
+    @property
+    def outcome(self) -> Outcome | None:
+        """How the trade ended, once none of its orders is open."""
+        return self._outcome
+
+    async def done(self) -> Outcome:
+        """Wait for the `outcome`. Raises `NoReply` if the client is closed first."""
+        if self._task is not None:
+            await asyncio.wait([self._task])
+        if self._outcome is None:
+            raise NoReply("the client was closed before the bracket ended; its orders may still be open")
+        return self._outcome
+
+    async def close(self) -> Outcome:
+        """End the trade now: cancel the entry, close what it filled at the market, and then cancel the exits."""
+        self._ending = self._ending or "closed"
+        self._news.set()
+        return await self.done()
+
+    # Its client calls these
+
+    async def _open(self, entry: Order, max_wait: float) -> None:
+        """Return once the entry is accepted. The work is a task's, which no caller's cancellation interrupts."""
+        entered: asyncio.Future[OrderError | None] = asyncio.get_running_loop().create_future()
+        task = self._task = self._desk.session.tasks.spawn(self._run(self._enter(entry, max_wait, entered)))
+        try:
+            await asyncio.wait(
+                list[asyncio.Future[Any]]([entered, task]), return_when=asyncio.FIRST_COMPLETED
+            )
+        except asyncio.CancelledError:
+            self._halt(wholly=False)
+            raise
+        if not entered.done():
+            raise NoReply("the client was closed while the bracket was being placed; its orders may be open")
+        if (error := entered.result()) is not None:
+            raise error
+
+    async def _resume(self, has_position: bool) -> None:
+        """Take up a bracket from its orders, and return once it has done what was due."""
+        self._unwatched = not has_position
+        task = self._task = self._desk.session.tasks.spawn(self._run(self._seek_entry(has_position)))
+        idle = asyncio.create_task(self._idle.wait())
+        try:
+            await asyncio.wait([idle, task], timeout=DEFAULT_MAX_WAIT, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            idle.cancel()
+
+    def _halt(self, *, wholly: bool) -> None:
+        """Send no entry from now on; or, as both books are being swept, nothing at all."""
+        self._may_enter = False
+        self._halted |= wholly
+        for handle in self._legs.handles[ids.ENTRY]:
+            self._desk.sender.withdraw(handle._placement, Withdrawn("not sent: the bracket was called off"))
+        self._news.set()
+
+    # Its life
+
+    async def _run(self, beginning: Coroutine[Any, Any, None]) -> None:
+        desk, pacer = self._desk, retry.Pacer()
+        desk.reconciler.follow_own()
+        desk.store.observers.append(self._on_change)
+        desk.feed.listen(self._on_event)
+        try:
+            await beginning
+            while self._outcome is None and not desk.sender.closing:
+                self._news.clear()
+                try:
+                    await self._advance()
+                except OrderError as error:
+                    log.warning("%r could not act, and will try again: %s", self, error)
+                    await pacer.wait()
+        finally:
+            desk.store.observers.remove(self._on_change)
+            await desk.feed.detach(self._on_event)
+
+    async def _enter(self, entry: Order, max_wait: float, entered: asyncio.Future[OrderError | None]) -> None:
+        legs, now = self._legs, self._desk.session.now
+        deadline, role = now() + max_wait, ids.ENTRY
+        try:
+            await self._check(entry, max_wait)
+            try:
+                for role in legs.triggers:
+                    await self._place(role, legs.exit_order(role, legs.quantity), deadline - now())
+            except Rejected as error:
+                if error.code not in _NEEDS_A_POSITION:
+                    raise
+                await self._desk.feed.ready()  # only the stream will tell of the first fill
+            role = ids.ENTRY
+            await self._place(role, entry, deadline - now())
+            entered.set_result(None)
+        except OrderError as error:
+            if isinstance(error, OutcomeUnknown) and role == ids.ENTRY:
+                entered.set_result(error)
+                await self._seek_entry(True)
+                return
+            failure, self._ending = copy.copy(error), "unfilled"
+            if role != ids.ENTRY:
+                failure.args = (
+                    f"{error}; that was the {'stop' if role == ids.STOP else 'target'}, so no entry was sent",
+                )
+            with contextlib.suppress(OrderError):
+                await self._advance()
+            entered.set_result(failure)
+
+    async def _check(self, entry: Order, max_wait: float) -> None:
+        """Refuse what the listing forbids before anything is sent, under the argument's own name."""
+        legs, placing = self._legs, self._desk.placing
+        await placing.check_twice([entry], max_wait)
+        for role in legs.triggers:
+            try:
+                await placing.check_twice([legs.exit_order(role, legs.quantity)], max_wait)
+            except InvalidOrder as error:
+                field = "stop_loss" if role == ids.STOP else "take_profit"
+                raise InvalidOrder(field, str(error).partition(": ")[2]) from None
+
+    async def _seek_entry(self, may_have_filled: bool) -> None:
+        """An entry of which there is no word. Its exits stay until it is known not to exist."""
+        desk, legs, pacer = self._desk, self._legs, retry.Pacer()
+        name, now = legs.key.leg(ids.ENTRY), desk.session.now
+        pending = [it._placement.arrives_by for it in legs.handles[ids.ENTRY]]
+        until = max([now(), *pending]) + _LONGEST_LAG * may_have_filled
+        while self.entry is None and not (self._halted or desk.sender.closing):
+            last = now() >= until
+            try:
+                if last:  # a cancel finds an order that reads do not show yet
+                    with contextlib.suppress(NotOpen):
+                        await self._cancel_by_id(name)
+                record = await desk.queries.find(legs.symbol, None, name, False, DEFAULT_MAX_WAIT)
+            except OrderError:
+                await pacer.wait()
+                continue
+            if record is not None and record.info is not None:
+                legs.handles[ids.ENTRY] = [desk.handle_of(record)]
+                legs.quantity = record.info.orig_qty or legs.quantity
+            elif last:
+                self._ending = "unfilled"
+                return
+            else:
+                await asyncio.sleep(_USUAL_LAG)
+
+    async def _advance(self) -> None:
+        legs = self._legs
+        self._ending = self._ending or legs.ending()
+        if self._halted or self._ending is not None:
+            await self._end(self._ending or "cancelled")
+        elif ids.STOP not in legs.triggers:  # its process died before it could attach the stop
+            self._ending = "closed"
+        elif self._unwatched:
+            await self._check_position()
+        elif not await self._fit_exits():
+            self._idle.set()
+            await self._news.wait()
+
+    async def _fit_exits(self) -> bool:
+        """Attach an exit that is missing, or replace one that is too large. Returns whether it did anything."""
+        legs, size = self._legs, self._legs.size()
+        for role in legs.triggers:
+            latest = legs.latest(role)
+            if older := [it for it in legs.handles[role] if it is not latest and self._may_be_open(it)]:
+                await self._cancel(older)
+                return True
+            fits = latest is not None and (
+                has_ended(latest) or (latest.info and latest.info.orig_qty) == size
+            )
+            if legs.held() and not fits and self._sized.get(role) != size:
+                self._sized[role] = size
+                try:
+                    await self._place(role, legs.exit_order(role, size), DEFAULT_MAX_WAIT)
+                except OrderError as error:
+                    log.warning("%r could not place an exit: %s", self, error)
+                    if role == ids.STOP and latest is None:
+                        self._ending = "closed"
+                return True
+        return False
+
+    async def _check_position(self) -> None:
+        """A reduce-only stop outlives a position that was closed by other means, and could hit a later one."""
+        desk, legs, entry = self._desk, self._legs, self.entry
+        if entry is not None and entry.info is not None and entry.filled_qty and legs.latest(ids.STOP):
+            filled_ago = (desk.session.clock.ms() - (entry.info.update_time or 0)) / 1000
+            if filled_ago < _LONGEST_LAG:  # until then, a read that lags could show the time before the fill
+                self._idle.set()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_LONGEST_LAG - max(0.0, filled_ago)):
+                        await self._news.wait()
+                return
+            positions = await desk.account.positions(legs.symbol, DEFAULT_MAX_WAIT)
+            if has_ended(entry) and not any(legs.is_closed_by_exits(it) for it in positions):
+                self._ending = legs.ending() or "cancelled"
+        self._unwatched = False
+
+    async def _end(self, outcome: Outcome) -> None:
+        """The exits go last, so that whatever is held keeps its stop."""
+        legs = self._legs
+        await self._cancel(legs.handles[ids.ENTRY])
+        if outcome != "cancelled" and not self._halted:
+            fired = [it for role in legs.triggers for it in legs.handles[role] if has_fired(it)]
+            await all_of(
+                *(it.done() for it in [*legs.handles[ids.ENTRY], *fired, *legs.handles[ids.CLOSE]] if it.info)
+            )
+            if legs.held() and await self._close_held():
+                return
+        await self._cancel([it for role in legs.triggers for it in legs.handles[role]])
+        self._outcome = legs.outcome(outcome)
+        if self._outcome == "cancelled" and legs.held() and not self._halted:
+            log.warning("%r lost its stop to a cancel, or its position to another order", self)
+
+    async def _close_held(self) -> bool:
+        """Send one closing order. Returns false if there is no position left to close."""
+        legs, rules = self._legs, self._desk.rulebook.rules(self._legs.symbol)
+        order = closing_orders(rules, legs.exit_side, legs.position_side, legs.held())[0]
+        try:
+            handle = await self._place(ids.CLOSE, order, DEFAULT_MAX_WAIT)
+        except ReduceOnlyRejected:
+            return False
+        if not (await handle.done()).executed_qty:
+            raise NoReply("the closing order found nothing to trade with")
+        return True
+
+    # Orders
+
+    async def _place(self, role: str, order: Order, max_wait: float) -> OrderHandle:
+        desk, legs = self._desk, self._legs
+        if self._halted or not (self._may_enter or self.entry):
+            raise Withdrawn("not sent: the bracket was called off")
+        write = desk.placing.write(order, client_order_id=legs.next_id(role))
+        legs.handles[role].append(handle := desk.handle_for(write))
+        desk.placing.one(write, max(0.0, max_wait))
+        try:
+            await handle.accepted()
+        except OrderError as error:
+            if not isinstance(error, OutcomeUnknown):
+                legs.handles[role].remove(handle)
+            raise
+        return handle
+
+    async def _cancel(self, handles: list[OrderHandle]) -> None:
+        async def cancel(handle: OrderHandle) -> None:
+            with contextlib.suppress(NotOpen):
+                await handle.cancel()
+            self._cancelled.add(handle)
+
+        await all_of(*(cancel(it) for it in handles if self._may_be_open(it)))
+
+    async def _cancel_by_id(self, name: str) -> None:
+        cancelling = self._desk.cancelling
+        [result] = await cancelling.run([cancelling.by_id(self.symbol, None, name, False, DEFAULT_MAX_WAIT)])
+        if not isinstance(result, OrderInfo):
+            raise result
+
+    def _may_be_open(self, handle: OrderHandle) -> bool:
+        return not has_ended(handle) and handle not in self._cancelled
+
+    def _on_change(self, record: OrderRecord) -> None:
+        if record.symbol == self._legs.symbol and record.has_handle:
+            self._news.set()
+
+    def _on_event(self, event: events.Event | None) -> None:
+        if isinstance(event, events.StreamGap):
+            self._unwatched = True
+            self._news.set()
+        elif isinstance(event, events.AccountUpdate) and (entry := self.entry) is not None and entry.info:
+            ours, filled_ms = (self.symbol, self._legs.position_side or "BOTH"), entry.info.update_time or 0
+            flat = any(
+                (it.symbol, it.position_side) == ours and not it.position_amt for it in event.positions
+            )
+            if (
+                flat
+                and has_ended(entry)
+                and filled_ms <= max(entry._placement.record.streamed_ms, (event.time or 0) - 1)
+            ):
+                self._ending = self._ending or "cancelled"
+                self._news.set()

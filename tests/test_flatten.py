@@ -1,0 +1,83 @@
+import asyncio
+import contextlib
+
+import pytest
+from helpers import bid, buy, end, sell, spend_the_window, stop, takes
+
+import binance_orders as bo
+from binance_orders.sim import Fault
+
+
+async def test_it_sweeps_both_books_and_closes_by_the_market_lot(client, connect, sim):
+    other = await connect()
+    await other.place_many([buy(100), buy(100), buy(50), bid(2900, 1, "ETHUSDT"), stop(), sell(3, "ETHUSDT")])
+    await client.requote("BTCUSDT", [bid(59500)])
+    bracket = await client.bracket(buy(1), stop_loss=50000)
+    closes = await client.flatten()
+    assert sorted(it.executed_qty for it in closes) == [3, 11, 120, 120]
+    assert all(it.reduce_only for it in closes)
+    assert (sim.open_orders(), await client.positions(), await bracket.done()) == ([], [], "cancelled")
+
+
+async def test_one_symbol_in_hedge_mode_on_coinm(connect, sim):
+    client = await connect(market="coinm")
+    await client.set_position_mode("hedge")
+    for symbol in ("BTCUSD_PERP", "ETHUSD_PERP"):
+        await client.place_many(
+            [buy(3, symbol, position_side="LONG"), sell(3, symbol, position_side="SHORT")]
+        )
+    await client.flatten("btcusd_perp")
+    assert [it.symbol for it in await client.positions()] == ["ETHUSD_PERP"] * 2
+
+
+async def test_with_the_budget_spent_and_orders_queued(client, sim):
+    await client.place(buy())
+    await spend_the_window(client)
+    queued = [client.submit(buy()) for _ in range(20)]
+    with takes(0, 1):
+        await client.flatten()
+    await asyncio.sleep(20)
+    assert (sim.position("BTCUSDT"), [it.info for it in queued]) == (0, [None] * 20)
+
+
+@pytest.mark.parametrize("rate", [0, 0.1, 0.3])
+async def test_under_faults_while_other_tasks_place_it_ends_flat_and_never_flips(client, sim, rate):
+    async def place(order):
+        while True:
+            with contextlib.suppress(bo.OrderError):
+                await client.place(order)
+            await asyncio.sleep(0.05)
+
+    sim.set_latency((0.01, 0.05))
+    sim.chaos(rate, seconds=2)
+    placing = [
+        asyncio.create_task(place(it)) for it in (buy(), bid(), stop(reduce_only=True), buy(1, "ETHUSDT"))
+    ]
+    await asyncio.sleep(3)
+    await client.flatten()
+    assert (sim.open_orders(), sim.position("BTCUSDT"), sim.position("ETHUSDT")) == ([], 0, 0)
+    await end(placing)
+
+
+async def test_reads_that_lag_do_not_pass_for_flat(client, sim):
+    sim.delay_reads(3)
+    await client.place(buy())
+    await client.flatten("BTCUSDT")
+    assert sim.position("BTCUSDT") == 0
+
+
+async def test_out_of_time_it_lists_what_is_left(client, sim):
+    await client.place(buy())
+    sim.inject(Fault.UNAVAILABLE, times=10**6, method="POST", path="/order")
+    with (
+        takes(5, 8),
+        pytest.raises(bo.NotFlat, match=r"BTCUSDT BOTH position 0.01 \(.*Service Unavailable") as caught,
+    ):
+        await client.flatten(max_wait=5)
+    assert (caught.value.orders, len(caught.value.positions)) == ([], 1)
+    assert (await client.submit(stop()).accepted()).is_open
+
+
+async def test_a_symbol_that_is_not_listed_is_refused(client):
+    with pytest.raises(bo.InvalidOrder, match="not listed"):
+        await client.flatten("BTCUSTD")

@@ -1,0 +1,149 @@
+import asyncio
+import re
+
+import kills
+import pytest
+from helpers import bid, buy, stop, takes, until, writes
+
+import binance_orders as bo
+from binance_orders._orders import ids
+from binance_orders.sim import Fault
+
+EXITS = {"stop_loss": 58000, "take_profit": 62000}
+
+
+@pytest.fixture
+def transport():
+    return "rest"
+
+
+@pytest.fixture
+def restart(connect):
+    async def restart(old, **options):
+        await old.close(0)
+        return await connect(name="bot", **options)
+
+    return restart
+
+
+@pytest.mark.parametrize("name", ["", "a.b", "a b", "x" * 17, "币", "bot\n", 7])
+def test_a_bad_name(name):
+    with pytest.raises(bo.ConfigurationError, match="name must be 1 to 16"):
+        bo.Client(None, base_url="http://127.0.0.1:1", name=name)
+
+
+def test_ids_fit_never_repeat_and_keep_their_layout(monkeypatch):
+    first, second = ids.Ids("x" * 16), ids.Ids("x" * 16)
+    first._orders, first._brackets = iter(range(16**7 - 2, 16**8)), iter(range(16**4 - 1, 16**8))
+    made = [
+        first.new_bracket().leg(ids.STOP, 255),
+        *(it.new(ids.QUOTE) for it in (first, second) for _ in range(4)),
+    ]
+    assert (len(set(made)), max(map(len, made))) == (9, 36)
+    assert all(re.fullmatch(r"[\w.-]+", it) and second.parse(it) for it in made)
+    assert ids.Ids("bot").parse("bot.10123456789s1f-2") == ("bot.10123456789", "s", 31, 2)
+    assert [ids.Ids("bot").parse(it) for it in ("bot2.10123456789o1", "bot.20123456789o1", "bot")] == [
+        None
+    ] * 3
+
+
+@pytest.mark.parametrize("listed", [0, 100])
+async def test_every_order_is_found_and_none_of_another_name(connect, restart, sim, listed):
+    for number in range(listed):
+        sim.list_symbol(f"S{number}USDT", price=1)
+    old, other = await connect(name="bot"), await connect(name="bot2")
+    await old.place_many([bid(), buy(1, "ETHUSDT"), stop(), bid(client_order_id="chosen")])
+    await other.requote("BTCUSDT", [bid(50000)])
+    sim.set_price("BTCUSDT", 58000)
+    sim.inject(Fault.UNKNOWN_LATE, seconds=4)
+    old.submit(bid(57000))
+    await asyncio.sleep(0.01)
+    client = await restart(old)
+    handles = await client.recover()
+    names = {it.client_order_id for it in sim.orders() if it.client_order_id.startswith("bot.")}
+    assert sorted(it.client_order_id for it in handles) == sorted(names) and len(names) == 4
+    assert [len(it.fills) for it in handles] == [1, 1, 1, 0]
+    await client.requote("BTCUSDT", [])
+    assert (await handles[-1].cancel()).status == "CANCELED"
+    assert [it.price for it in sim.open_orders()] == [50000]
+
+
+async def test_since_covers_an_older_order_that_filled_later(connect, restart, sim):
+    old = await connect(name="bot")
+    early, _ = await old.place_many([bid(), buy()])
+    await asyncio.sleep(100)
+    since = int(sim.time() * 1000)
+    sim.set_price("BTCUSDT", 59000)
+    [handle] = await (await restart(old)).recover("BTCUSDT", since=since)
+    assert (handle.info.order_id, (await handle.done()).status) == (early.order_id, "FILLED")
+
+
+async def test_quotes_are_taken_up_even_by_a_ladder_that_does_not_wait(connect, restart, sim):
+    old, ladder = await connect(name="bot"), [bid(it, time_in_force="GTX") for it in (59000, 58900)]
+    await old.requote("BTCUSDT", ladder)
+    client = await restart(old)
+    _, report = await asyncio.gather(client.recover(), client.requote("BTCUSDT", ladder))
+    await client.recover()
+    assert (len(report.kept), len((await client.requote("BTCUSDT", ladder)).kept), len(writes(sim))) == (
+        2,
+        2,
+        2,
+    )
+
+
+@pytest.mark.parametrize(("meanwhile", "left"), [(60000, 3), (59000, 2), (58000, 0), (62000, 0)])
+async def test_a_bracket_is_taken_up_where_it_stands(connect, restart, sim, meanwhile, left):
+    old = await connect(name="bot")
+    await old.bracket(bid(), **EXITS)
+    client = await restart(old)
+    sim.set_price("BTCUSDT", meanwhile)
+    await client.recover()
+    assert (len(sim.open_orders()), len(client.brackets())) == (left, bool(left))
+    sim.set_price("BTCUSDT", 58000)
+    await until(lambda: not (sim.open_orders() or client.brackets()))
+    assert sim.position("BTCUSDT") == 0
+
+
+async def test_exits_whose_entry_was_never_sent_are_cancelled(connect, restart, sim):
+    old = await connect(name="bot")
+    sim.inject(Fault.HANG_BEFORE, path="/order", method="POST")
+    placing = asyncio.create_task(old.bracket(buy(), **EXITS))
+    await asyncio.sleep(1)
+    client = await restart(old)
+    await asyncio.gather(placing, return_exceptions=True)
+    assert len(sim.open_orders()) == 2
+    with takes(6, 8):
+        await client.recover()
+    assert sim.open_orders() == []
+
+
+@pytest.mark.parametrize("sim_options", [{"stops_need_position": True}])
+@pytest.mark.parametrize("volume", [0, "0.004", 1])
+async def test_what_filled_before_its_stop_could_be_attached_is_closed(connect, restart, sim, volume):
+    old = await connect(name="bot")
+    await old.bracket(bid(), **EXITS)
+    client = await restart(old)
+    sim.set_price("BTCUSDT", 59000, volume=volume)
+    await client.recover()
+    assert (sim.open_orders(), sim.position("BTCUSDT")) == ([], 0)
+
+
+async def test_an_ended_bracket_does_not_touch_a_later_position(connect, restart, sim):
+    old = await connect(name="bot")
+    await old.bracket(buy(), **EXITS)
+    await old.flatten()
+    await old.place(buy())
+    client = await restart(old)
+    await client.recover()
+    assert (client.brackets(), sim.position("BTCUSDT") > 0) == ([], True)
+
+
+async def test_it_needs_a_name(client):
+    with pytest.raises(bo.ConfigurationError, match="name="):
+        await client.recover()
+
+
+@pytest.mark.real_time
+async def test_real_processes_killed_at_random_moments(loop):
+    tally = await kills.run(range(3), at_once=3)
+    assert tally["kills"] == 3 and tally["orders"] > 0
