@@ -5,13 +5,19 @@ importing this module makes every host name but loopback's fail to resolve.
 """
 
 import contextlib
+import os
 import re
 import socket
+import ssl
 
 import aiohttp
 import binance
 import ccxt.pro
-from binance_common.configuration import ConfigurationRestAPI, ConfigurationWebSocketAPI
+from binance_common.configuration import (
+    ConfigurationRestAPI,
+    ConfigurationWebSocketAPI,
+    ConfigurationWebSocketStreams,
+)
 from binance_sdk_derivatives_trading_coin_futures import DerivativesTradingCoinFutures
 from binance_sdk_derivatives_trading_usds_futures import DerivativesTradingUsdsFutures
 
@@ -31,6 +37,11 @@ socket.getaddrinfo = _loopback_only
 aiohttp.connector.DefaultResolver = aiohttp.ThreadedResolver  # aiodns would not pass through the guard
 
 
+def trusting():
+    """`bench` names its simulators' certificate in SSL_CERT_FILE, which a new context reads."""
+    return ssl.create_default_context()
+
+
 def repoint(value, url):
     """An address, or a nest of them, moved to `url`'s host."""
     if isinstance(value, dict):
@@ -43,6 +54,7 @@ async def ccxt_client(url, key=HMAC, market="usdm", limited=False):
     kind = ccxt.pro.binanceusdm if market == "usdm" else ccxt.pro.binancecoinm
     options = {"fetchCurrencies": False, "fetchMargins": False}
     client = kind({"apiKey": key[0], "secret": key[1], "enableRateLimit": limited, "options": options})
+    client.ssl_context = trusting() if url.startswith("https") else None
     client.urls["api"] = repoint(client.urls["api"], url)
     try:
         await client.load_markets()
@@ -59,7 +71,9 @@ async def python_binance_client(url, key=HMAC):
         if name.endswith("_URL")
     }
     secret = {"private_key": key[1]} if "PRIVATE KEY" in key[1] else {"api_secret": key[1]}
-    client = type("Repointed", (binance.AsyncClient,), addresses)(key[0], **secret)
+    client = type("Repointed", (binance.AsyncClient,), addresses)(
+        key[0], **secret, session_params={"connector": aiohttp.TCPConnector(ssl=trusting())}
+    )
     try:
         yield client
     finally:
@@ -88,9 +102,12 @@ def official_client(url, key=HMAC, market="usdm"):
         if market == "usdm"
         else (DerivativesTradingCoinFutures, "ws-dapi")
     )
+    os.environ["REQUESTS_CA_BUNDLE"] = os.environ.get("SSL_CERT_FILE", "")
+    sockets = f"ws{url.removeprefix('http')}"
     return kind(
+        config_ws_streams=ConfigurationWebSocketStreams(stream_url=sockets, https_agent=trusting()),
         config_rest_api=ConfigurationRestAPI(api_key=key[0], base_path=url, timeout=10_000, **secret),
         config_ws_api=ConfigurationWebSocketAPI(
-            api_key=key[0], stream_url=f"ws{url.removeprefix('http')}/{path}/v1", **secret
+            api_key=key[0], stream_url=f"{sockets}/{path}/v1", https_agent=trusting(), **secret
         ),
     )

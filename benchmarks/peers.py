@@ -14,6 +14,7 @@ from loopback import ccxt_client, official_client, python_binance_client, python
 
 logging.disable(logging.WARNING)
 PAIR = "BTC/USDT:USDT"
+SOCKET_IOC = {"side": "BUY", "type": "LIMIT", "time_in_force": "IOC", "quantity": 0.01}
 
 
 def params(price):
@@ -96,7 +97,8 @@ async def python_binance(url, limited):
 
 @contextlib.asynccontextmanager
 async def official(url, limited):
-    api = official_client(url).rest_api
+    client = official_client(url)
+    api = client.rest_api
     fixed = {
         "symbol": "BTCUSDT",
         "side": models.NewOrderSideEnum.BUY,
@@ -110,7 +112,57 @@ async def official(url, limited):
     async def batch(price):
         return api.place_multiple_orders([params(price) for _ in range(5)]).data()
 
-    yield {"single": single, "batch": batch}
+    async with closing(client.websocket_api) as socket:
+
+        async def on_socket(price):
+            return (await socket.new_order(**SOCKET_IOC, symbol="BTCUSDT", price=float(price))).data()
+
+        yield {"single": single, "batch": batch, "socket": on_socket}
+
+
+@contextlib.asynccontextmanager
+async def closing(sockets):
+    connection = await sockets.create_connection()
+    try:
+        yield connection
+    finally:
+        await connection.close_connection(close_session=True)
+
+
+async def ccxt_trades(url):
+    async with ccxt_client(url) as client:
+        pair = "ETH/USDT:USDT"
+        while True:
+            bid = (await client.watch_bids_asks([pair]))[pair]["bid"]
+            await client.create_order_ws(pair, "limit", "buy", 0.01, bid, {"timeInForce": "IOC"})
+
+
+async def python_binance_trades(url):
+    async with (
+        python_binance_client(url) as client,
+        python_binance_stream(url, "ETHUSDT", "bookTicker", "public") as ticks,
+    ):
+        while True:
+            bid = (await ticks.recv())["data"]["b"]
+            await client.ws_futures_create_order(**params(bid) | {"symbol": "ETHUSDT"})
+
+
+async def official_trades(url):
+    client = official_client(url)
+    async with (
+        closing(client.websocket_api) as socket,
+        closing(client.websocket_streams) as streams,
+        asyncio.TaskGroup() as tasks,
+    ):
+        ticks = await streams.individual_symbol_book_ticker_streams(symbol="ethusdt")
+        ticks.on(
+            "message",
+            lambda it: tasks.create_task(socket.new_order(**SOCKET_IOC, symbol="ETHUSDT", price=float(it.b))),
+        )
+        try:
+            await asyncio.Event().wait()
+        finally:
+            await ticks.unsubscribe()
 
 
 async def ccxt_reads(url, symbol, on_bid, book):
@@ -134,12 +186,16 @@ CONTENDERS = [
         "name": "python-binance",
         "module": "binance",
         "connect": python_binance,
+        "trader": python_binance_trades,
+        "tls": True,
         "readers": {"best prices": python_binance_reads},
     },
     {
         "name": "ccxt",
         "module": "ccxt.pro",
         "connect": ccxt,
+        "trader": ccxt_trades,
+        "tls": True,
         "has_limiter": True,
         "readers": {"best prices": partial(ccxt_reads, book=False), "book": partial(ccxt_reads, book=True)},
     },
@@ -147,6 +203,8 @@ CONTENDERS = [
         "name": "official SDK",
         "module": "binance_sdk_derivatives_trading_usds_futures",
         "connect": official,
+        "trader": official_trades,
+        "tls": True,
         "blocking": True,
     },
 ]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
+from ssl import SSLContext
 from types import TracebackType
 from typing import Literal, Self
 
@@ -57,7 +58,8 @@ class Client:
     `resolve_timeout` the search for an order whose reply was lost. `proxy` is an HTTP proxy for every
     connection. `conditional_orders="legacy"` sends stops to `order` and `batchOrders`, as Binance took
     them before the algo book. `auto_batch=False` keeps the SDK from forming batches itself. `name` goes into
-    every id that the client makes, so that `recover` can find its orders after a restart.
+    every id that the client makes, so that `recover` can find its orders after a restart. `ssl` is a context, or a
+    PEM file of the authorities to trust in place of the system's.
 
     Every call takes `max_wait`: how long it may wait unsent, retries included; 0 means now or never.
     Where a call takes `conditional`, true or false confines it to the algo book or the ordinary one.
@@ -81,6 +83,7 @@ class Client:
         auto_batch: bool = True,
         hooks: Hooks | None = None,
         name: str | None = None,
+        ssl: SSLContext | str | PathLike[str] | None = None,
     ) -> None:
         chosen = option("market", market, "usdm", "coinm")
         where = settings.addresses(chosen, environment, base_url)
@@ -96,6 +99,7 @@ class Client:
             resolve_timeout=values.seconds("resolve_timeout", resolve_timeout),
             recv_window_ms=round(values.seconds("recv_window", recv_window, least=0.001, most=60) * 1000),
             proxy=settings.proxy(proxy),
+            tls=settings.tls(ssl),
             algo_book=option("conditional_orders", conditional_orders, "algo", "legacy") == "algo",
             auto_batch=auto_batch,
             hooks=Hooks() if hooks is None else hooks,

@@ -45,5 +45,7 @@ async def binance_client(
 ) -> AsyncIterator[Client]:
     """An open client on `binance_sim`."""
     credentials = Credentials(binance_sim.api_key, binance_sim.secret)
-    async with Client(credentials, base_url=binance_sim.url, **binance_client_options) as client:
+    async with Client(
+        credentials, base_url=binance_sim.url, ssl=binance_sim.ssl, **binance_client_options
+    ) as client:
         yield client

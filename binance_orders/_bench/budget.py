@@ -10,14 +10,12 @@ from functools import partial
 
 from binance_orders._bench.harness import (
     FLOOR,
-    PARSING_FLOOR,
     US,
     Bench,
     Contender,
     Row,
     in_thread,
     percentile,
-    simulator,
     stats,
 )
 
@@ -27,11 +25,11 @@ _TASKS = 60
 
 async def limits(bench: Bench) -> list[Row]:
     """60 tasks loop on one call for a whole clock minute. Bans are off, so that every 429 is counted."""
-    runs = [(it, "single") for it in bench.contenders if it.name not in (FLOOR, PARSING_FLOOR)]
+    runs = [(it, "single") for it in bench.contenders if it.name != FLOOR]
     runs += [(it, "batch") for it in bench.contenders if it.has_limiter and it.name != US]
     rows = []
     async with contextlib.AsyncExitStack() as stack:
-        urls = [await stack.enter_async_context(simulator(*_REAL)) for _ in runs]
+        urls = [await stack.enter_async_context(bench.simulator(*_REAL)) for _ in runs]
         calls = [
             await stack.enter_async_context(it.connect(url, True))
             for (it, _), url in zip(runs, urls, strict=True)
@@ -59,7 +57,7 @@ async def cancels(bench: Bench) -> list[Row]:
         if not contender.has_limiter:
             continue
         bench.progress(contender.name)
-        async with simulator(*_REAL) as url, contender.connect(url, True) as calls:
+        async with bench.simulator(*_REAL) as url, contender.connect(url, True) as calls:
             count = bench.scaled(50, 2)
             ids = [await calls["rest"](next(bench.prices)) for _ in range(2 * count)]
             times = {"idle": await _timed_cancels(calls["cancel"], ids[:count])}

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from urllib.parse import urlencode
 
 from binance_orders import Credentials, Order
-from binance_orders._bench.contenders import PARAMS
+from binance_orders._bench.floor import PARAMS
 from binance_orders._bench.harness import US, Bench, Row
 from binance_orders._wire import decode, encode
 

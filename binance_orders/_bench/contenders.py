@@ -1,34 +1,15 @@
-"""The built-in contenders: this SDK, and the least that aiohttp can do."""
+"""The built-in contenders: this SDK, and the floor."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-import hashlib
-import hmac
-import itertools
-import json
-import time
 from collections.abc import AsyncIterator, Callable
-from functools import partial
-from urllib.parse import quote
 
-import aiohttp
-from yarl import URL
-
-from binance_orders import Client, Credentials, Governor, Order
-from binance_orders._bench import lag
-from binance_orders._bench.harness import FLOOR, PARSING_FLOOR, US, Calls, Contender
+from binance_orders import BookTicker, Client, Credentials, Governor, Order
+from binance_orders._bench import floor, lag
+from binance_orders._bench.harness import FLOOR, TICKING, US, Calls, Contender, trusting
 from binance_orders.sim import Simulator
-
-PARAMS = {
-    "price": "59000.1",
-    "quantity": "0.01",
-    "side": "BUY",
-    "symbol": "BTCUSDT",
-    "timeInForce": "IOC",
-    "type": "LIMIT",
-}
 
 
 @contextlib.asynccontextmanager
@@ -36,8 +17,8 @@ async def _ours(url: str, limited: bool) -> AsyncIterator[Calls]:
     """The governor and every check stay on, and each call builds its orders."""
     credentials, governor = Credentials(Simulator.api_key, Simulator.secret), Governor()
     async with (
-        Client(credentials, base_url=url, governor=governor) as rest,
-        Client(credentials, base_url=url, governor=governor, transport="websocket") as socket,
+        Client(credentials, base_url=url, ssl=trusting(), governor=governor) as rest,
+        Client(credentials, base_url=url, ssl=trusting(), governor=governor, transport="websocket") as socket,
     ):
 
         def order(price: str) -> Order:
@@ -61,60 +42,8 @@ async def _ours(url: str, limited: bool) -> AsyncIterator[Calls]:
         }
 
 
-@contextlib.asynccontextmanager
-async def _floor(url: str, limited: bool, *, parsed: bool) -> AsyncIterator[Calls]:
-    """A pre-built request, freshly stamped and signed, on a default session.
-
-    The floor only reads the reply, and on the socket takes the next frame for it. With `parsed`, replies
-    go through `json` and frames are matched to requests by id: the least that a usable client does.
-    """
-    keyed = hmac.new(Simulator.secret.encode(), digestmod=hashlib.sha256)
-    single = "&".join(f"{name}={value}" for name, value in PARAMS.items())
-    batch = "batchOrders=" + quote(json.dumps([PARAMS] * 5, separators=(",", ":")), safe="")
-    before, _, after = f"apiKey={Simulator.api_key}&{single}".partition("&type")
-    frame = json.dumps({"method": "order.place", "params": {"apiKey": Simulator.api_key, **PARAMS}})[:-2]
-    serial, loop = itertools.count(), asyncio.get_running_loop()
-    pending: dict[int, asyncio.Future[object]] = {}
-
-    def sign(payload: str) -> str:
-        mac = keyed.copy()
-        mac.update(payload.encode())
-        return mac.hexdigest()
-
-    async def post(path: str, query: str) -> object:
-        query = f"{query}&timestamp={int(time.time() * 1000)}"
-        async with session.post(
-            URL(f"{url}{path}?{query}&signature={sign(query)}", encoded=True)
-        ) as response:
-            return await (response.json() if parsed else response.read())
-
-    async def send(price: str) -> object:
-        stamp, number = int(time.time() * 1000), next(serial)
-        signature = sign(f"{before}&timestamp={stamp}&type{after}")
-        await socket.send_str(f'{frame},"timestamp":{stamp},"signature":"{signature}"}},"id":{number}}}')
-        return await (pending.setdefault(number, loop.create_future()) if parsed else socket.receive())
-
-    async def match_replies() -> None:
-        async for message in socket:
-            reply = json.loads(message.data)
-            pending.pop(reply["id"]).set_result(reply)
-
-    async with (
-        aiohttp.ClientSession(headers={"X-MBX-APIKEY": Simulator.api_key}) as session,
-        session.ws_connect(f"{url}/ws-fapi/v1") as socket,
-        contextlib.AsyncExitStack() as stack,
-    ):
-        if parsed:
-            stack.callback(asyncio.create_task(match_replies()).cancel)
-        yield {
-            "single": lambda price: post("/fapi/v1/order", single),
-            "batch": lambda price: post("/fapi/v1/batchOrders", batch),
-            "socket": send,
-        }
-
-
 def _public(url: str, symbol: str) -> Client:
-    return Client(None, base_url=url, market="coinm" if "USD_" in symbol else "usdm")
+    return Client(None, base_url=url, ssl=trusting(), market="coinm" if "USD_" in symbol else "usdm")
 
 
 async def _best_prices(url: str, symbol: str, on_bid: Callable[[object], None]) -> None:
@@ -133,10 +62,41 @@ async def _book(url: str, symbol: str, on_bid: Callable[[object], None]) -> None
         await asyncio.Event().wait()
 
 
+async def trade(
+    url: str, *, key: Credentials | None = None, quotes: bool = False, following: str | None = None
+) -> None:
+    """An order for each tick, or with `quotes` a new bid and ask. `following` is a symbol to keep a book of."""
+
+    def order(it: BookTicker) -> None:
+        client.submit(Order.limit(TICKING, "BUY", quantity="0.01", price=it.bid_price, time_in_force="IOC"))
+
+    def quote(it: BookTicker) -> None:
+        bid = Order.limit(TICKING, "BUY", quantity="0.01", price=it.bid_price - 50)
+        client.submit_quotes(
+            TICKING, [bid, Order.limit(TICKING, "SELL", quantity="0.01", price=it.ask_price + 50)]
+        )
+
+    credentials = key or Credentials(Simulator.api_key, Simulator.secret)
+    client = Client(credentials, base_url=url, ssl=trusting(), transport="websocket", governor=Governor())
+    async with client, contextlib.AsyncExitStack() as stack:
+        if following is not None:
+            await stack.enter_async_context(client.tracker([TICKING, following]))
+            await stack.enter_async_context(client.order_book(following))
+            await stack.enter_async_context(client.book_tickers(following))
+            await stack.enter_async_context(client.market_trades(following))
+        await stack.enter_async_context(client.book_tickers(TICKING, on_update=quote if quotes else order))
+        await asyncio.Event().wait()
+
+
 BUILT_IN = [
-    Contender(FLOOR, "aiohttp", partial(_floor, parsed=False)),
-    Contender(PARSING_FLOOR, "aiohttp", partial(_floor, parsed=True)),
+    Contender(FLOOR, "aiohttp", floor.connect, trader=floor.trade, tls=True),
     Contender(
-        US, "binance_orders", _ours, has_limiter=True, readers={"best prices": _best_prices, "book": _book}
+        US,
+        "binance_orders",
+        _ours,
+        has_limiter=True,
+        readers={"best prices": _best_prices, "book": _book},
+        trader=trade,
+        tls=True,
     ),
 ]

@@ -13,13 +13,11 @@ from statistics import median
 
 from binance_orders._bench.harness import (
     FLOOR,
-    PARSING_FLOOR,
     US,
     Bench,
     Row,
     all_connected,
     in_thread,
-    simulator,
 )
 
 _KINDS = ("single", "batch", "socket")
@@ -27,23 +25,23 @@ _KINDS = ("single", "batch", "socket")
 
 async def one_at_a_time(bench: Bench) -> list[Row]:
     """Each call is awaited before the next."""
-    async with simulator("--no-limits") as url:
+    async with bench.simulator("--no-limits") as url:
         return await _measure(bench, url, "cpu", 1, 200)
 
 
 async def many_at_once(bench: Bench) -> list[Row]:
     """64 tasks each loop on the call."""
-    async with simulator("--no-limits") as url:
+    async with bench.simulator("--no-limits") as url:
         return await _measure(bench, url, "cpu-64", 64, 6)
 
 
 async def on_uvloop(bench: Bench) -> list[Row]:
-    """As `one_at_a_time`, with this SDK and the floors all on uvloop. Skipped if that is not installed."""
+    """As `one_at_a_time`, with this SDK and the floor both on uvloop. Skipped if that is not installed."""
     if importlib.util.find_spec("uvloop") is None:
         return []
     uvloop = importlib.import_module("uvloop")
-    pair = dataclasses.replace(bench, contenders=bench.named(FLOOR, PARSING_FLOOR, US))
-    async with simulator("--no-limits") as url:
+    pair = dataclasses.replace(bench, contenders=bench.named(FLOOR, US))
+    async with bench.simulator("--no-limits") as url:
         rows: list[Row] = await asyncio.to_thread(uvloop.run, _measure(pair, url, "cpu-uvloop", 1, 200))
         return rows
 
@@ -53,11 +51,14 @@ async def _measure(bench: Bench, url: str, scenario: str, tasks: int, calls_each
     rounds = bench.scaled(40, 2)
     async with all_connected(bench.contenders, url) as connected:
         entries = [
-            (contender.name, kind, partial(in_thread, call) if contender.blocking and tasks > 1 else call)
+            (
+                contender.name,
+                kind,
+                partial(in_thread, call) if contender.blocking and tasks > 1 and kind != "socket" else call,
+            )
             for kind in _KINDS
             for contender in bench.contenders
             if (call := connected[contender.name].get(kind)) is not None
-            and not (tasks > 1 and (contender.name, kind) == (FLOOR, "socket"))  # it does not match replies
         ]
         for number in range(rounds + 1):
             bench.progress(f"round {number} of {rounds}")

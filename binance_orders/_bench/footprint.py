@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 from statistics import median
 
-from binance_orders._bench.harness import US, Bench, Row, all_connected, simulator
+from binance_orders._bench.harness import US, Bench, Row, all_connected
 
 _TASKS, _CHECKPOINTS = 32, 10
 _ORDERS_PER_PASS = 7  # a single, a batch of five, and one on the socket
@@ -19,7 +19,7 @@ async def memory(bench: Bench) -> list[Row]:
     """A million orders of all three kinds. Growth is from the first tenth to the end."""
     passes = bench.scaled(round(1_000_000 / _ORDERS_PER_PASS / _TASKS / _CHECKPOINTS + 0.5))
     marks = []
-    async with simulator("--no-limits") as url, all_connected(bench.named(US), url) as connected:
+    async with bench.simulator("--no-limits") as url, all_connected(bench.named(US), url) as connected:
 
         async def work() -> None:
             for _ in range(passes):
@@ -47,7 +47,7 @@ def resident_kib(pid: int | str = "self") -> int:
 async def startup(bench: Bench) -> list[Row]:
     """The import in a new interpreter, and then the time from nothing to a first acknowledgement."""
     rows, repeats = [], bench.scaled(7)
-    async with simulator("--no-limits") as url:
+    async with bench.simulator("--no-limits") as url:
         for contender in bench.contenders:
             bench.progress(contender.name)
             imports, firsts = [], []

@@ -30,7 +30,7 @@ async def freshness(bench: Bench) -> list[Row]:
 async def _run(bench: Bench, contender: Contender, moves: lag.Moves, seconds: float) -> list[Row]:
     logs = {f"S{number}USDT": lag.Quoted() for number in range(_SYMBOLS)}
     async with Simulator(
-        limits=SimLimits(ban_after=None), latency=(0.02, 0.03)
+        limits=SimLimits(ban_after=None), latency=(0.02, 0.03), tls=bench.certificate or False
     ) as sim:  # here, to see its book
         for symbol in logs:
             sim.list_symbol(symbol, price=60_000, tick=lag.TICK, step="0.001")

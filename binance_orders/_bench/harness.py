@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import functools
 import itertools
+import os
+import ssl
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -18,7 +21,8 @@ import msgspec
 from binance_orders import BinanceOrdersError
 from binance_orders._bench.lag import Quoted
 
-US, FLOOR, PARSING_FLOOR = "binance_orders", "bare aiohttp", "aiohttp + json"
+US, FLOOR = "binance_orders", "aiohttp + json"
+TICKING = "ETHUSDT"
 PRICES = [f"{59000 + step / 10:.1f}" for step in range(997)]
 
 # By name: "single", "batch" and "socket" each take a price and send IOC orders for 0.01 BTCUSDT. "rest" places
@@ -28,6 +32,9 @@ PRICES = [f"{59000 + step / 10:.1f}" for step in range(997)]
 Calls = dict[str, Callable[[Any], Awaitable[Any]]]
 # Given the simulator's URL, a symbol and a callback, it passes on each best bid until it is cancelled.
 Reader = Callable[[str, str, Callable[[Any], None]], Coroutine[Any, Any, None]]
+# Given the simulator's URL, it answers each best bid of `TICKING` on the socket API until it is cancelled: with an
+# IOC order to buy 0.01 at that price.
+Trader = Callable[[str], Coroutine[Any, Any, None]]
 
 
 @dataclass(frozen=True)
@@ -38,8 +45,10 @@ class Contender:
     module: str
     connect: Callable[[str, bool], AbstractAsyncContextManager[Calls]]
     has_limiter: bool = False
-    blocking: bool = False  # its calls block, so concurrency means threads
+    blocking: bool = False  # its REST calls block, so concurrency means threads
     readers: dict[str, Reader] = field(default_factory=dict)  # "best prices" and "book"
+    trader: Trader | None = None
+    tls: bool = False  # it trusts the certificate that SSL_CERT_FILE names
 
 
 class Row(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -62,11 +71,19 @@ class Bench:
     progress: Callable[[str], None]
     recording: Path | None = None
     traces: dict[str, Quoted] = field(default_factory=dict)  # for the plot: one symbol's quotes, by contender
+    certificate: Path | None = None  # the simulators', with its key; `None` for no TLS
     prices: itertools.cycle[str] = field(default_factory=lambda: itertools.cycle(PRICES))
 
     def scaled(self, full: int, least: int = 1) -> int:
         """How many of something to do."""
         return max(least, round(full * self.scale))
+
+    @contextlib.asynccontextmanager
+    async def simulator(self, *options: str) -> AsyncIterator[str]:
+        """The URL of a simulator in its own process, so that its CPU time is not counted."""
+        tls = [] if self.certificate is None else ["--tls", str(self.certificate)]
+        async with server("binance_orders", "sim", "--port", "0", *tls, *options) as (url, _):
+            yield url
 
     def named(self, *names: str) -> list[Contender]:
         """Some of the contenders."""
@@ -74,27 +91,48 @@ class Bench:
 
 
 @contextlib.asynccontextmanager
-async def simulator(*options: str) -> AsyncIterator[str]:
-    """The URL of a simulator in its own process, so that its CPU time is not counted."""
-    command = [sys.executable, "-m", "binance_orders", "sim", "--port", "0", *options]
-    process = await asyncio.create_subprocess_exec(*command, stdout=asyncio.subprocess.PIPE)
+async def server(*command: str) -> AsyncIterator[tuple[str, asyncio.subprocess.Process]]:
+    """Runs a module whose first line ends with its URL."""
+    pipe = asyncio.subprocess.PIPE
+    process = await asyncio.create_subprocess_exec(
+        sys.executable, "-m", *command, stdin=pipe, stdout=pipe, limit=1 << 24
+    )
     try:
         assert process.stdout is not None
         line = (await process.stdout.readline()).decode()
-        if "http://127.0.0.1:" not in line:
+        if "://127.0.0.1:" not in line:
             raise BinanceOrdersError("the simulator did not start")
-        yield line.split()[-1]
+        yield line.split()[-1], process
     finally:
         with contextlib.suppress(ProcessLookupError):
             process.kill()
         await process.communicate()
 
 
+def trusting() -> ssl.SSLContext:
+    """A context that trusts this run's simulators."""
+    return _context(os.environ.get("SSL_CERT_FILE"))
+
+
+@functools.cache
+def _context(file: str | None) -> ssl.SSLContext:
+    return ssl.create_default_context(cafile=file)
+
+
 async def stats(url: str) -> dict[str, Any]:
     """The simulator's own totals."""
-    async with aiohttp.ClientSession() as session, session.get(f"{url}/sim/stats") as response:
+    async with (
+        aiohttp.ClientSession() as session,
+        session.get(f"{url}/sim/stats", ssl=trusting()) as response,
+    ):
         totals: dict[str, Any] = await response.json()
         return totals
+
+
+async def check_none_refused(url: str) -> None:
+    """A refusal is cheaper than an order, and would flatter whoever drew it."""
+    if refusals := (await stats(url))["refusals"]:
+        raise BinanceOrdersError(f"the simulator refused orders, so the figures are void: {refusals}")
 
 
 @contextlib.asynccontextmanager
@@ -107,8 +145,7 @@ async def all_connected(contenders: Sequence[Contender], url: str) -> AsyncItera
                 for price in PRICES[:50]:
                     await calls[kind](price)
         yield connected
-        if refusals := (await stats(url))["refusals"]:
-            raise BinanceOrdersError(f"the simulator refused orders, so the figures are void: {refusals}")
+        await check_none_refused(url)
 
 
 async def in_thread(call: Callable[[Any], Awaitable[Any]], argument: object) -> Any:

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
-from binance_orders._bench.harness import FLOOR, Bench, Row, all_connected, percentile, simulator
+from binance_orders._bench.harness import Bench, Row, all_connected, percentile
 
 _INTERVAL = 0.004
 _PER_ROUND = 100
@@ -24,12 +24,12 @@ async def latency(bench: Bench) -> list[Row]:
     """250 calls a second. Each is timed from when it was due, so a stall counts against every call it delays."""
     samples: defaultdict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
     rounds = bench.scaled(50)
-    async with simulator("--no-limits") as url, all_connected(bench.contenders, url) as connected:
+    async with bench.simulator("--no-limits") as url, all_connected(bench.contenders, url) as connected:
         entries = [
             (name, kind, calls[kind])
             for kind in ("single", "socket")
             for name, calls in connected.items()
-            if kind in calls and (name, kind) != (FLOOR, "socket")  # it cannot have two in flight
+            if kind in calls
         ]
         with _timed_writes():
             for number in range(rounds):
@@ -47,12 +47,14 @@ async def latency(bench: Bench) -> list[Row]:
         for (name, kind), pairs in samples.items()
         for scenario, times in zip(("call-to-wire", "round-trip"), zip(*pairs, strict=True), strict=True)
         for label, fraction in _PERCENTILES.items()
+        if (scenario, kind)
+        != ("call-to-wire", "socket")  # picows writes from C, unseen; tick to trade covers it
     ]
 
 
 async def _paced(bench: Bench, call: Callable[[str], Awaitable[object]]) -> list[tuple[float, float]]:
     async def timed(due: float) -> tuple[float, float]:
-        _writes.set(writes := list[float]())
+        _writes.set(writes := [due])
         await call(next(bench.prices))
         return writes[-1] - due, time.perf_counter() - due
 

@@ -8,7 +8,7 @@ from collections import defaultdict
 from statistics import median
 
 from binance_orders import BinanceOrdersError
-from binance_orders._bench.harness import US, Bench, Reader, Row, simulator, stats
+from binance_orders._bench.harness import US, Bench, Reader, Row, stats
 from binance_orders.sim import Simulator
 
 _SPEED, _SECONDS = 10, 10
@@ -28,7 +28,7 @@ async def market_data(bench: Bench) -> list[Row]:
             for contender in bench.contenders:
                 if (reader := contender.readers.get(kind)) is not None:
                     bench.progress(f"{kind}, {contender.name}")
-                    async with simulator("--no-limits", *market) as url:
+                    async with bench.simulator("--no-limits", *market) as url:
                         seconds = max(0.3, min(1, bench.scale) * _SECONDS)
                         samples[contender.name, kind].append(await _measure(reader, url, symbol, seconds))
     return [

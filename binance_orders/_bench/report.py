@@ -21,6 +21,7 @@ TITLES = {
     "cpu": "Client CPU per call, one at a time",
     "cpu-64": "Client CPU per call, 64 at once",
     "cpu-uvloop": "Client CPU per call, one at a time, on uvloop",
+    "tick-to-trade": "Tick to trade, on the socket API",
     "call-to-wire": "From the call to the bytes leaving",
     "round-trip": "From the call to its result",
     "limits": "One clock minute under the real limits",
@@ -32,12 +33,12 @@ TITLES = {
 }
 _TRACED_SECONDS = 30
 _PANELS = (
+    ("limits", "accepted", "Accepted in one minute (more is better)"),
+    ("freshness", "p99 lag", "Quote lag, p99, ms"),
+    ("tick-to-trade", "p50", "Tick to trade, p50"),
     ("cpu", "single", "CPU per single order"),
     ("cpu", "batch", "CPU per batch of five"),
     ("cpu", "socket", "CPU per order on the socket"),
-    ("call-to-wire", "p99", "Call to wire, p99"),
-    ("limits", "accepted", "Accepted in one minute (more is better)"),
-    ("freshness", "p99 lag", "Quote lag, p99, ms"),
 )
 
 
@@ -70,13 +71,14 @@ def _cell(row: Row) -> str:
     return value if row.ratio is None else f"{value} ({row.ratio:.2f}x)"
 
 
-def as_json(rows: Sequence[Row], scale: float) -> bytes:
+def as_json(rows: Sequence[Row], scale: float, tls: bool) -> bytes:
     """The rows, with what they were measured on."""
     machine = {"python": platform.python_version(), "system": platform.system(), "cpus": os.cpu_count()}
-    packages = {name: metadata.version(name) for name in ("binance-orders", "aiohttp", "msgspec")}
+    packages = {name: metadata.version(name) for name in ("binance-orders", "aiohttp", "msgspec", "picows")}
     document = {
         "version": FORMAT_VERSION,
         "scale": scale,
+        "tls": tls,
         "machine": machine,
         "packages": packages,
         "rows": rows,
@@ -87,7 +89,14 @@ def as_json(rows: Sequence[Row], scale: float) -> bytes:
 def plot(rows: Sequence[Row], traces: Mapping[str, Quoted], path: Path) -> bool:
     """Draw the headline figures, and any traced quotes. Returns false if the run has none of them."""
     panels = [
-        (title, [it for it in rows if (it.scenario, it.metric) == (scenario, metric)])
+        (
+            title,
+            [
+                it
+                for it in rows
+                if (it.scenario, it.metric) == (scenario, metric) and not it.contender.startswith(f"{US} (")
+            ],
+        )
         for scenario, metric, title in _PANELS
     ]
     panels = [panel for panel in panels if panel[1]]
@@ -105,7 +114,7 @@ def plot(rows: Sequence[Row], traces: Mapping[str, Quoted], path: Path) -> bool:
             "#d98e04"
             if it.contender.startswith(US)
             else "#c8ccd0"
-            if "aiohttp" in it.contender
+            if "aiohttp" in it.contender or "bare" in it.contender
             else "#5b7083"
             for it in bars
         ]

@@ -8,23 +8,30 @@ from __future__ import annotations
 import argparse
 import asyncio
 import gc
+import os
 import runpy
 import sys
+import tempfile
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from unittest import mock
 
 from binance_orders import ConfigurationError
-from binance_orders._bench import budget, codec, cpu, footprint, freshness, lag, latency, market, report
+from binance_orders._bench import budget, codec, cpu, footprint, freshness, lag, latency, market, report, tick
 from binance_orders._bench.contenders import BUILT_IN
 from binance_orders._bench.harness import Bench, Contender, Row
 from binance_orders._cli.options import check_outputs, positive
 from binance_orders._cli.terminal import Progress
+from binance_orders.sim import Simulator
 
 _SCENARIOS = {
     "codec": codec.codec,
     "cpu": cpu.one_at_a_time,
     "cpu-64": cpu.many_at_once,
     "cpu-uvloop": cpu.on_uvloop,
+    "tick-to-trade": tick.tick_to_trade,
     "latency": latency.latency,
     "cancel": budget.cancels,
     "freshness": freshness.freshness,
@@ -69,8 +76,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--recording",
         type=Path,
         metavar="FILE",
-        help="for `freshness` and `market-data` (default: a generated market)",
+        help="for `freshness`, `market-data` and `tick-to-trade` (default: a generated market)",
     )
+    add("--no-tls", action="store_true", help="use plain connections")
     add("--peers", metavar="FILE", help="compare with other clients too, as adapted in benchmarks/peers.py")
 
 
@@ -88,26 +96,41 @@ async def run(arguments: argparse.Namespace) -> int:
     gc.freeze()  # or each contender would pay to scan what the others imported
     rows: list[Row] = []
     traces: dict[str, lag.Quoted] = {}
-    with Progress() as progress:
+    if plain := [it.name for it in contenders if not it.tls]:
+        print(f"Running without TLS, as these do not declare `tls`: {', '.join(plain)}", file=sys.stderr)
+    with (
+        Progress() as progress,
+        nullcontext() if plain or arguments.no_tls else _certificate() as certificate,
+    ):
         for number, name in enumerate(names):
             show = progress.titled(name, number / len(names))
             rows += await _SCENARIOS[name](
-                Bench(contenders, arguments.scale, show, arguments.recording, traces)
+                Bench(contenders, arguments.scale, show, arguments.recording, traces, certificate)
             )
     if arguments.json == "-":
-        print(report.as_json(rows, arguments.scale).decode(), end="")
+        print(report.as_json(rows, arguments.scale, certificate is not None).decode(), end="")
     else:
         print(report.table(rows), end="")
     try:
         if arguments.json not in (None, "-"):
-            Path(arguments.json).write_bytes(report.as_json(rows, arguments.scale))
+            Path(arguments.json).write_bytes(report.as_json(rows, arguments.scale, certificate is not None))
         if arguments.plot and not report.plot(rows, traces, Path(arguments.plot)):
             print(
-                "nothing to plot: it draws the scenarios cpu, latency, limits and freshness", file=sys.stderr
+                "nothing to plot: it draws the scenarios cpu, tick-to-trade, limits and freshness",
+                file=sys.stderr,
             )
     except OSError as error:
         raise ConfigurationError(f"cannot write {error.filename}: {error.strerror}") from None
     return 0
+
+
+@contextmanager
+def _certificate() -> Iterator[Path]:
+    """A new one for this run's simulators, which meanwhile is what this process trusts."""
+    with tempfile.TemporaryDirectory() as folder:
+        Simulator(tls=(file := Path(folder, "simulator.pem")))
+        with mock.patch.dict(os.environ, SSL_CERT_FILE=str(file)):
+            yield file
 
 
 def _load_peers(file: str) -> list[Contender]:

@@ -35,11 +35,12 @@ def add_exchange(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--environment", type=str.lower, choices=("demo", "live"), help="which Binance")
     where.add_argument("--base-url", metavar="URL", help="another address, such as a simulator's")
     parser.add_argument("--proxy", metavar="URL", help="an HTTP proxy")
+    parser.add_argument("--ca-file", dest="ssl", metavar="FILE", help="trust these certificates, in PEM form")
 
 
 def exchange(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those, as a client's options."""
-    return {name: getattr(arguments, name) for name in ("environment", "base_url", "proxy")}
+    return {name: getattr(arguments, name) for name in ("environment", "base_url", "proxy", "ssl")}
 
 
 def add_replay(parser: argparse.ArgumentParser) -> None:

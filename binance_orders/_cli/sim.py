@@ -53,6 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar=("API_KEY", "FILE"),
         help="add a PEM key",
     )
+    add("--tls", metavar="FILE", help="serve TLS with this certificate and key; a missing file is made")
     add("--walk", type=positive, metavar="N", help="move BTCUSDT at random, N ticks a second")
     add("--seed", type=int, help="make its randomness repeatable")
     options.add_replay(parser)
@@ -77,6 +78,7 @@ async def run(arguments: argparse.Namespace) -> int:
         legacy_conditionals=arguments.legacy_conditionals,
         seed=arguments.seed,
         stops_need_position=arguments.stops_need_position,
+        tls=arguments.tls or False,
     )
     for api_key, file in arguments.public_key:
         try:

@@ -59,6 +59,7 @@ class Session:
             timeout=settings.timeout,
             recv_window_ms=settings.recv_window_ms,
             proxy=settings.proxy,
+            tls=settings.tls,
             pause_for=self.permits.budget.pause_for,
         )
         self.socket: ApiSocket | None = None
@@ -241,7 +242,13 @@ class Session:
             channels.append(channel := Channel(on_frame, idle_ticks=idle_ticks))
             self.tasks.spawn(self._serve(channel))
             await shake_hands(
-                request, url, channel, timeout=self.settings.timeout, proxy=self.settings.proxy, paused=paused
+                request,
+                url,
+                channel,
+                timeout=self.settings.timeout,
+                proxy=self.settings.proxy,
+                tls=self.settings.tls,
+                paused=paused,
             )
 
         try:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+import ssl
+
 import msgspec
 from yarl import URL
 
@@ -29,6 +32,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     resolve_timeout: float
     recv_window_ms: int
     proxy: str | None
+    tls: ssl.SSLContext | None
     algo_book: bool
     auto_batch: bool
     hooks: Hooks
@@ -76,6 +80,25 @@ def addresses(market: str, environment: str | None, base_url: str | None) -> end
 def proxy(url: str | None) -> str | None:
     """The address of an HTTP proxy."""
     return None if url is None else str(_http_url("proxy", url))
+
+
+def tls(given: object) -> ssl.SSLContext | None:
+    """The context for every connection, or `None` for the system's authorities."""
+    if given is None or isinstance(given, ssl.SSLContext):
+        return given
+    if not isinstance(given, str | os.PathLike) or not given:
+        raise ConfigurationError(
+            "ssl must be an ssl.SSLContext, or the path of a PEM file of certificates to trust"
+        )
+    try:
+        return ssl.create_default_context(cafile=os.path.expanduser(given))
+    except (OSError, ValueError) as error:
+        cause = (
+            "it holds no certificate" if isinstance(error, ssl.SSLError) else getattr(error, "strerror", None)
+        )
+        raise ConfigurationError(
+            f"the file given as ssl cannot be used: {cause or 'not a usable path'}"
+        ) from None
 
 
 def _http_url(name: str, value: object) -> URL:

@@ -18,9 +18,8 @@ from binance_orders._transport.channel import Channel
 from binance_orders._transport.pool import Abandoned
 from binance_orders._transport.request import MAX_REPLY_BYTES, Request
 
-_QUIET = logging.Logger(
-    "picows", logging.CRITICAL + 1
-)  # its messages can quote the address, and so a listen key
+# Its messages can quote the address, and so a listen key.
+_QUIET = logging.Logger("picows", logging.CRITICAL + 1)
 
 
 @functools.cache
@@ -35,6 +34,7 @@ async def shake_hands(
     *,
     timeout: float,
     proxy: str | None,
+    tls: ssl.SSLContext | None,
     paused: Callable[[], bool],
 ) -> None:
     """Open `channel`, and record the result in `request`, as a transport does."""
@@ -54,15 +54,15 @@ async def shake_hands(
             await picows.ws_connect(
                 lambda: channel,
                 url,
-                ssl_context=_default_tls() if url.startswith("wss") else None,
+                ssl_context=(tls or _default_tls()) if url.startswith("wss") else None,
                 websocket_handshake_timeout=None,
                 logger_name=_QUIET,
                 enable_auto_pong=False,
                 max_frame_size=MAX_REPLY_BYTES,
                 max_redirects=0,
                 proxy=proxy,
+                proxy_ssl_context=tls if proxy and proxy.startswith("https") else None,
                 socket_factory=connect,
-                use_aiofastnet=False,
             )
         if channel.is_open:
             request.status = 200

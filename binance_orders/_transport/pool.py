@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import select
+import ssl
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
@@ -28,9 +29,17 @@ class Pool(aiohttp.TCPConnector):
     """Calls `depart` between getting a connection and writing to it, once per request at most."""
 
     def __init__(
-        self, now: Callable[[], float], depart: Callable[[Request, aiohttp.ClientRequest, Connection], None]
+        self,
+        now: Callable[[], float],
+        depart: Callable[[Request, aiohttp.ClientRequest, Connection], None],
+        tls: ssl.SSLContext | None,
     ) -> None:
-        super().__init__(limit=0, keepalive_timeout=KEEP_ALIVE, ttl_dns_cache=60)
+        resolver = (
+            aiohttp.ThreadedResolver()
+        )  # the system's; aiohttp would take aiodns, if installed, however broken
+        super().__init__(
+            limit=0, keepalive_timeout=KEEP_ALIVE, ttl_dns_cache=60, resolver=resolver, ssl=tls or True
+        )
         self._now = now
         self._depart = depart
         self._last_use = self._wary_until = 0.0

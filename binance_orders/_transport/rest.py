@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import ssl
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Protocol
@@ -21,6 +22,7 @@ from binance_orders._wire.credentials import Credentials
 from binance_orders._wire.endpoints import Cost, Endpoint
 
 _TEN, _MINUTE, _WEIGHT = map(istr, ("X-MBX-ORDER-COUNT-10S", "X-MBX-ORDER-COUNT-1M", "X-MBX-USED-WEIGHT-1M"))
+_KEY = istr("X-MBX-APIKEY")
 
 
 class _Pause(Protocol):
@@ -39,9 +41,10 @@ class Rest:
         timeout: float,
         recv_window_ms: int,
         proxy: str | None,
+        tls: ssl.SSLContext | None,
         pause_for: Callable[[Cost], _Pause],
     ) -> None:
-        self.pool = Pool(clock.now, self._depart)
+        self.pool = Pool(clock.now, self._depart, tls)
         self.timeouts = Timeouts(timeout, self._time_out)
         self._timeout = timeout
         self._base_url = base_url
@@ -52,10 +55,7 @@ class Rest:
         self._window = f"recvWindow={recv_window_ms}&timestamp="
         self._session = aiohttp.ClientSession(
             connector=self.pool,
-            headers={
-                **({} if credentials is None else {"X-MBX-APIKEY": credentials._api_key}),
-                "Content-Type": "application/x-www-form-urlencoded",
-            },
+            headers={"Content-Type": "application/x-www-form-urlencoded"},
             cookie_jar=aiohttp.DummyCookieJar(),
             timeout=aiohttp.ClientTimeout(total=None, connect=timeout),  # `timeouts` has the rest
             proxy=proxy,
@@ -112,7 +112,11 @@ class Rest:
             raise Abandoned("it was withdrawn")
         payload = request.payload
         query = payload if isinstance(payload, str) else encode.query(payload)
-        if endpoint.signed and (credentials := self._credentials) is not None:
+        if (credentials := self._credentials) is not None:
+            outgoing.headers[_KEY] = (
+                credentials._api_key
+            )  # a session's headers go to the proxy too, in clear text
+        if endpoint.signed and credentials is not None:
             request.stamp_ms = stamp = int((now + clock.offset) * 1000)
             query = f"{query}&{self._window}{stamp}" if query else f"{self._window}{stamp}"
             signature = credentials._sign(query.encode())

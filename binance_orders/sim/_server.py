@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import ssl
 from collections.abc import Callable
 from typing import Any
 from weakref import WeakSet
@@ -25,6 +26,7 @@ class Server:
         self, gateway: Gateway, port: int, control: Callable[[web.BaseRequest], web.Response]
     ) -> None:
         self.port = port
+        self.tls: ssl.SSLContext | None = None
         self.sockets = Sockets(gateway)
         self._gateway = gateway
         self._control = control
@@ -53,7 +55,7 @@ class Server:
         self._web = web.Server(self._handle, access_log=None, keepalive_timeout=_IDLE_TIMEOUT)
         try:
             self._listener = await asyncio.get_running_loop().create_server(
-                self._web, HOST, self.port, backlog=1024
+                self._web, HOST, self.port, backlog=1024, ssl=self.tls
             )
         except (OSError, OverflowError) as error:
             raise ConfigurationError(f"cannot listen on port {self.port}: {error}") from None

@@ -9,10 +9,11 @@ from collections.abc import Iterable
 from decimal import Decimal
 from functools import partial
 from os import PathLike
+from ssl import SSLContext
 from typing import Self
 
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim import _control, _keys
+from binance_orders.sim import _control, _keys, _tls
 from binance_orders.sim._exchange import Exchange
 from binance_orders.sim._faults import TRANSIENT, Fault, Injection
 from binance_orders.sim._gateway import Gateway
@@ -35,6 +36,7 @@ class Simulator:
     `latency` is the round trip in seconds, or a range to draw it from. `clock_offset` is how far the
     exchange's clock is ahead of the host's. `legacy_conditionals` lets stops into `order` and
     `batchOrders`. `stops_need_position` refuses a reduce-only stop that has nothing to reduce yet.
+    `tls` is true for a new self-signed certificate, or a PEM file with one and its key, which is made if missing.
     `history` caps the ended orders and the fills kept per account. The account `"main"`
     starts with the HMAC key `api_key` and `secret`.
     """
@@ -53,11 +55,15 @@ class Simulator:
         history: int = 20_000,
         seed: int | None = None,
         stops_need_position: bool = False,
+        tls: bool | _Path = False,
     ) -> None:
         self._exchange = Exchange(limits or SimLimits(), 0.0, max(1, history), seed)
         self._exchange.legacy_conditionals = legacy_conditionals
         self._exchange.engine.stops_need_position = stops_need_position
         self._server = Server(Gateway(self._exchange), port, partial(_control.handle, self))
+        self._trusting: SSLContext | None = None
+        if tls is not False:
+            self._server.tls, self._trusting = _tls.contexts(None if tls is True else tls)
         self.set_latency(latency)
         self.step_clock(clock_offset)
         self.add_key(self.api_key, secret=self.secret)
@@ -84,7 +90,12 @@ class Simulator:
         """The `base_url` for clients."""
         if not self._server.port:
             raise ConfigurationError("the simulator has no address until it is started")
-        return f"http://{HOST}:{self._server.port}"
+        return f"{'https' if self._server.tls else 'http'}://{HOST}:{self._server.port}"
+
+    @property
+    def ssl(self) -> SSLContext | None:
+        """The `ssl` for clients: with `tls`, a context that trusts this simulator."""
+        return self._trusting
 
     # Setting the scene
 
