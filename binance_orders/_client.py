@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import asyncio
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from datetime import datetime
+from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from ssl import SSLContext
 from types import TracebackType
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from binance_orders._account.stream import UserStream
 from binance_orders._account.tracker import Tracker
@@ -20,7 +18,8 @@ from binance_orders._market import recorder
 from binance_orders._market.book import OrderBook
 from binance_orders._market.prices import BookTickers, MarketTrades, MarkPrices
 from binance_orders._market.subscription import Market
-from binance_orders._model import values
+from binance_orders._model import times, values, words
+from binance_orders._model.account import AccountTotals, CommissionRates, Income, LeverageBracket
 from binance_orders._model.events import StreamGap
 from binance_orders._model.hooks import Hooks, check_callback
 from binance_orders._model.limits import Budget
@@ -30,13 +29,14 @@ from binance_orders._model.order import Order
 from binance_orders._model.ratios import OrderRatios, TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
 from binance_orders._model.rules import SymbolRules
+from binance_orders._model.times import Duration, Time
 from binance_orders._model.values import Number, expected, listed
 from binance_orders._orders.handle import OrderHandle
 from binance_orders._orders.orphans import Orphans
 from binance_orders._orders.scores import Scores
 from binance_orders._orders.store import OrderStore
 from binance_orders._parts import Parts
-from binance_orders._session import settings
+from binance_orders._session import other, settings
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings, option
 from binance_orders._trading.bracket import Bracket
 from binance_orders._trading.deadman import DeadManSwitch
@@ -47,9 +47,11 @@ from binance_orders._trading.round import Requote
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder, OrderError, OutcomeUnknown
 
+_MOST_SYMBOLS, _MOST_LEVELS = 2000, 1000
+
 
 class Client:
-    """Trades one futures market for one account. Use it with `async with`. Durations are seconds.
+    """Trades one futures market for one account. Use it with `async with`. Durations are seconds, or timedeltas.
 
     With `None` for `credentials` it has public data only.
     Give exactly one of `environment` and `base_url`. `account` names whose order limits these are, for
@@ -75,9 +77,9 @@ class Client:
         transport: Literal["rest", "websocket"] = "rest",
         governor: Governor | None = None,
         account: str | None = None,
-        timeout: float = 10.0,
-        resolve_timeout: float = 10.0,
-        recv_window: float = 5.0,
+        timeout: Duration = 10.0,
+        resolve_timeout: Duration = 10.0,
+        recv_window: Duration = 5.0,
         proxy: str | None = None,
         conditional_orders: Literal["algo", "legacy"] = "algo",
         auto_batch: bool = True,
@@ -95,9 +97,9 @@ class Client:
             governor=governor,
             exchange=str(environment).strip().lower() if base_url is None else where.rest,
             account=getattr(credentials, "_api_key", "") if account is None else account,
-            timeout=values.seconds("timeout", timeout, least=0.001),
-            resolve_timeout=values.seconds("resolve_timeout", resolve_timeout),
-            recv_window_ms=round(values.seconds("recv_window", recv_window, least=0.001, most=60) * 1000),
+            timeout=times.seconds("timeout", timeout, least=0.001),
+            resolve_timeout=times.seconds("resolve_timeout", resolve_timeout),
+            recv_window_ms=round(times.seconds("recv_window", recv_window, least=0.001, most=60) * 1000),
             proxy=settings.proxy(proxy),
             tls=settings.tls(ssl),
             algo_book=option("conditional_orders", conditional_orders, "algo", "legacy") == "algo",
@@ -138,12 +140,14 @@ class Client:
         await parts.open()
         self._parts = parts
 
-    async def close(self, grace: float = 2.0) -> None:
+    async def close(self, grace: Duration = 2.0) -> None:
         """Close. Unsent orders end as `ClientClosed`. Cancels, and what is in flight, get `grace` seconds."""
-        grace = values.seconds("grace", grace)
+        seconds, latest = times.seconds("grace", grace), self._latest
+        if latest is not None and not latest.closed.is_set():
+            latest.session.check_loop()
         self._parts = None
-        if self._latest is not None:
-            await self._latest.close(grace)
+        if latest is not None:
+            await latest.close(seconds)
 
     @property
     def _open(self) -> Parts:
@@ -163,32 +167,28 @@ class Client:
     def _public(self) -> Parts:
         """The open client, for a call that makes requests."""
         parts = self._open
-        if asyncio._get_running_loop() is not parts.loop:
-            raise ConfigurationError(
-                "not sent: the client was opened on another event loop. Keep it within one `asyncio.run`, and "
-                "call it from other threads with `asyncio.run_coroutine_threadsafe`"
-            )
+        parts.session.check_loop()
         return parts
 
     # Placing and modifying
 
-    def submit(self, order: Order, *, max_wait: float = DEFAULT_MAX_WAIT) -> OrderHandle:
+    def submit(self, order: Order, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> OrderHandle:
         """Place an order without awaiting, so also from a callback. The handle tells what becomes of it.
 
         With room in the budget and a live socket, the order is written before this returns. A failure that
         nobody awaits is logged, and reaches `orphans`.
         """
-        parts, max_wait = self._here, values.max_wait(max_wait)
+        parts, wait = self._here, times.max_wait(max_wait)
         handle = parts.handle_for(write := parts.placing.write(expected("order", order, Order)))
-        parts.placing.one(write, max_wait)
+        parts.placing.one(write, wait)
         return handle
 
-    async def place(self, order: Order, *, max_wait: float = DEFAULT_MAX_WAIT) -> OrderInfo:
+    async def place(self, order: Order, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> OrderInfo:
         """Place an order and return its acknowledgement, or raise an `OrderError`.
 
         Under budget pressure, concurrent calls leave as batches, whose members match in no set order.
         """
-        return await self._one(expected("order", order, Order), values.max_wait(max_wait))
+        return await self._one(expected("order", order, Order), times.max_wait(max_wait))
 
     async def _one(self, terms: Order | Modification, max_wait: float) -> OrderInfo:
         parts = self._here
@@ -200,41 +200,41 @@ class Client:
         raise result
 
     async def place_batch(
-        self, orders: Iterable[Order], *, max_wait: float = DEFAULT_MAX_WAIT
+        self, orders: Iterable[Order], *, max_wait: Duration = DEFAULT_MAX_WAIT
     ) -> list[OrderInfo | OrderError]:
         """Place 1 to 5 orders in one request. Returns an acknowledgement or an error for each, in order.
 
         Raises `InvalidOrder`, with nothing sent, for a wrong count or an order that cannot be batched.
         """
         parts = self._here
-        writes = parts.placing.batch(listed("orders", orders, Order), values.max_wait(max_wait))
+        writes = parts.placing.batch(listed("orders", orders, Order), times.max_wait(max_wait))
         return await parts.sender.results(writes)
 
     async def place_many(
-        self, orders: Iterable[Order], *, max_wait: float = DEFAULT_MAX_WAIT
+        self, orders: Iterable[Order], *, max_wait: Duration = DEFAULT_MAX_WAIT
     ) -> list[OrderInfo | OrderError]:
         """Place any number of orders of any type, packed as the budget favours. Returns as `place_batch`."""
         parts = self._here
-        writes = parts.placing.many(listed("orders", orders, Order), values.max_wait(max_wait))
+        writes = parts.placing.many(listed("orders", orders, Order), times.max_wait(max_wait))
         return await parts.sender.results(writes)
 
-    async def test_order(self, order: Order, *, max_wait: float = DEFAULT_MAX_WAIT) -> None:
+    async def test_order(self, order: Order, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> None:
         """Have the exchange check an order without placing it (USD-M). It spends order budget."""
-        await self._here.placing.test(expected("order", order, Order), values.max_wait(max_wait))
+        await self._here.placing.test(expected("order", order, Order), times.max_wait(max_wait))
 
     async def modify(
         self,
         symbol: str,
-        side: str,
+        side: words.Side | str,
         *,
         quantity: Number,
         price: Number | None = None,
-        price_match: str | None = None,
+        price_match: words.PriceMatch | str | None = None,
         order_id: int | None = None,
         client_order_id: str | None = None,
         modify_id: int | None = None,
         reduce_only: bool = False,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> OrderInfo:
         """Change a resting limit order; see `Modification`. Check `status`: a change can cancel it."""
         change = Modification(
@@ -248,14 +248,14 @@ class Client:
             modify_id=modify_id,
             reduce_only=reduce_only,
         )
-        return await self._one(change, values.max_wait(max_wait))
+        return await self._one(change, times.max_wait(max_wait))
 
     async def modify_many(
-        self, changes: Iterable[Modification], *, max_wait: float = DEFAULT_MAX_WAIT
+        self, changes: Iterable[Modification], *, max_wait: Duration = DEFAULT_MAX_WAIT
     ) -> list[OrderInfo | OrderError]:
         """Make any number of modifications, packed as the budget favours. Returns as `place_batch`."""
         parts = self._here
-        writes = parts.placing.many(listed("changes", changes, Modification), values.max_wait(max_wait))
+        writes = parts.placing.many(listed("changes", changes, Modification), times.max_wait(max_wait))
         return await parts.sender.results(writes)
 
     # Cancelling
@@ -267,7 +267,7 @@ class Client:
         order_id: int | None = None,
         client_order_id: str | None = None,
         conditional: bool | None = None,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> OrderInfo:
         """Cancel an order in either book, or one still queued here. Raises `NotOpen` if there is none.
 
@@ -286,7 +286,7 @@ class Client:
         order_ids: Iterable[int | None] = (),
         client_order_ids: Iterable[str] = (),
         conditional: bool | None = None,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> list[OrderInfo | OrderError]:
         """Cancel any number of orders, ten to a request. One result each: `order_ids` first, in order."""
         targets: list[tuple[int | None, str | None]] = [
@@ -300,25 +300,26 @@ class Client:
         symbol: str,
         targets: list[tuple[int | None, str | None]],
         conditional: bool | None,
-        max_wait: float,
+        max_wait: Duration,
     ) -> list[OrderInfo | OrderError]:
-        cancelling, name, max_wait = self._here.cancelling, values.symbol(symbol), values.max_wait(max_wait)
-        return await cancelling.run([cancelling.by_id(name, *it, conditional, max_wait) for it in targets])
+        cancelling, name, wait = self._here.cancelling, self._symbol(symbol), times.max_wait(max_wait)
+        book = values.book(conditional)
+        return await cancelling.run([cancelling.by_id(name, *it, book, wait) for it in targets])
 
     async def cancel_all(
-        self, symbol: str, *, conditional: bool | None = None, max_wait: float = DEFAULT_MAX_WAIT
+        self, symbol: str, *, conditional: bool | None = None, max_wait: Duration = DEFAULT_MAX_WAIT
     ) -> None:
         """The kill switch. When it returns, nothing asked for before it on this symbol is open or can still arrive.
 
         Otherwise it raises, and says what may be open.
         """
-        await self._here.cancel_all(values.symbol(symbol), conditional, values.max_wait(max_wait))
+        await self._here.cancel_all(self._symbol(symbol), values.book(conditional), times.max_wait(max_wait))
 
     def dead_man_switch(
         self,
         symbols: str | Iterable[str],
         *,
-        countdown: float = 30.0,
+        countdown: Duration = 30.0,
         heartbeat: bool = False,
         on_failure: Callable[[OrderError], object] | None = None,
     ) -> DeadManSwitch:
@@ -328,8 +329,8 @@ class Client:
         `on_failure` is called for each renewal that fails, and when a countdown runs out.
         """
         check_callback("on_failure", on_failure)
-        length, beats = values.seconds("countdown", countdown, least=0.1), values.flag("heartbeat", heartbeat)
-        return DeadManSwitch(lambda: self._here.session, _symbols(symbols), length, beats, on_failure)
+        length, beats = times.seconds("countdown", countdown, least=0.1), values.flag("heartbeat", heartbeat)
+        return DeadManSwitch(lambda: self._here.session, self._symbols(symbols), length, beats, on_failure)
 
     # Brackets, flattening and restarts
 
@@ -339,7 +340,7 @@ class Client:
         *,
         stop_loss: Number,
         take_profit: Number | None = None,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> Bracket:
         """Place a stop and a target at these trigger prices, and then the entry. When one exit ends the trade, the
         other and any unfilled entry are cancelled.
@@ -349,39 +350,39 @@ class Client:
         stop = values.positive("stop_loss", stop_loss)
         target = None if take_profit is None else values.positive("take_profit", take_profit)
         return await self._here.bracket(
-            expected("entry", entry, Order), stop, target, values.max_wait(max_wait)
+            expected("entry", entry, Order), stop, target, times.max_wait(max_wait)
         )
 
     def brackets(self) -> list[Bracket]:
         """The brackets that have not ended, recovered ones included."""
         return self._open.open_brackets()
 
-    async def flatten(self, symbol: str | None = None, *, max_wait: float = 120.0) -> list[OrderInfo]:
+    async def flatten(self, symbol: str | None = None, *, max_wait: Duration = 120.0) -> list[OrderInfo]:
         """Leave no order and no position, on one symbol or on the whole market. Returns the closing orders.
 
         Meanwhile this client's other orders there are refused. After `max_wait` it raises `NotFlat`.
         """
-        parts, name = self._here, None if symbol is None else values.symbol(symbol)
-        return await Flatten(parts, name, values.max_wait(max_wait)).run()
+        parts, name = self._here, None if symbol is None else self._symbol(symbol)
+        return await Flatten(parts, name, times.max_wait(max_wait)).run()
 
     async def recover(
         self,
         symbols: str | Iterable[str] | None = None,
         *,
-        since: int | datetime | None = None,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        since: Time | None = None,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> list[OrderHandle]:
         """A handle for each order of this client's `name` that is open, or has ended `since` (by default a day ago).
 
         It first waits out whatever an earlier process could have on its way. Its quotes and brackets are taken up.
         """
-        parts, names = self._here, None if symbols is None else _symbols(symbols)
+        parts, names = self._here, None if symbols is None else self._symbols(symbols)
         if self._store.ids.name is None:
             raise ConfigurationError(
                 "recover finds orders by the client's name: give it `name=`, in every run"
             )
-        since_ms = None if since is None else values.epoch_ms("since", since)
-        return await Recovery(parts, parts.brackets, values.max_wait(max_wait)).run(
+        since_ms = None if since is None else times.epoch_ms("since", since)
+        return await Recovery(parts, parts.brackets, times.max_wait(max_wait)).run(
             names, since_ms, parts.opened_at
         )
 
@@ -401,7 +402,7 @@ class Client:
 
         Naming `symbols` makes it cheaper to start and to mend. It keeps `history` ended orders and fills.
         """
-        parts, names = self._here, None if symbols is None else _symbols(symbols)
+        parts, names = self._here, None if symbols is None else self._symbols(symbols)
         size = values.whole("history", history)
         return Tracker(
             parts.session, parts.store, parts.reconciler, parts.rulebook, parts.market.mark, names, size
@@ -413,7 +414,7 @@ class Client:
         orders: Iterable[Order],
         *,
         tolerance: Number = 0,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> Requote:
         """Bring the quotes that earlier calls placed to this ladder of limit orders, with the fewest tokens.
 
@@ -421,9 +422,12 @@ class Client:
         wrong go first, with the latest prices. One that has been wrong for `max_wait` is cancelled. An empty
         ladder pulls them all. No other order is touched.
         """
-        ladder, distance = listed("orders", orders, Order), values.not_negative("tolerance", tolerance)
+        ladder, distance = (
+            listed("orders", orders, Order, _MOST_LEVELS),
+            values.not_negative("tolerance", tolerance),
+        )
         return await self._here.quoting.requote(
-            values.symbol(symbol), ladder, distance, values.max_wait(max_wait)
+            self._symbol(symbol), ladder, distance, times.max_wait(max_wait)
         )
 
     def submit_quotes(
@@ -432,11 +436,14 @@ class Client:
         orders: Iterable[Order],
         *,
         tolerance: Number = 0,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> None:
         """`requote` without awaiting, so also from a callback. Failures are logged, and reach `orphans`."""
-        ladder, distance = listed("orders", orders, Order), values.not_negative("tolerance", tolerance)
-        self._here.quoting.submit(values.symbol(symbol), ladder, distance, values.max_wait(max_wait))
+        ladder, distance = (
+            listed("orders", orders, Order, _MOST_LEVELS),
+            values.not_negative("tolerance", tolerance),
+        )
+        self._here.quoting.submit(self._symbol(symbol), ladder, distance, times.max_wait(max_wait))
 
     # Market data. A callback runs inside the socket's read, so keep it short. `on_status` gets the reason when a
     # feed turns stale, and `None` when it is live again.
@@ -449,7 +456,7 @@ class Client:
         on_status: Callable[[str | None], object] | None = None,
     ) -> BookTickers:
         """Best bids and asks: `async with client.book_tickers(...) as prices`, then `async for` or `on_update`."""
-        return BookTickers(self._market(on_update, on_status), _symbols(symbols), on_update, on_status)
+        return BookTickers(self._market(on_update, on_status), self._symbols(symbols), on_update, on_status)
 
     def mark_prices(
         self,
@@ -459,7 +466,7 @@ class Client:
         on_status: Callable[[str | None], object] | None = None,
     ) -> MarkPrices:
         """Mark prices and funding, used as `book_tickers`. While it is open, trackers give unrealised profit."""
-        return MarkPrices(self._market(on_update, on_status), _symbols(symbols), on_update, on_status)
+        return MarkPrices(self._market(on_update, on_status), self._symbols(symbols), on_update, on_status)
 
     def market_trades(
         self,
@@ -471,7 +478,9 @@ class Client:
     ) -> MarketTrades:
         """Everyone's trades, used as `book_tickers`. A `StreamGap` stands for any that were lost."""
         size = values.whole("max_buffer", max_buffer)
-        return MarketTrades(self._market(on_update, on_status), _symbols(symbols), on_update, on_status, size)
+        return MarketTrades(
+            self._market(on_update, on_status), self._symbols(symbols), on_update, on_status, size
+        )
 
     def order_book(
         self,
@@ -481,12 +490,14 @@ class Client:
         on_status: Callable[[str | None], object] | None = None,
     ) -> OrderBook:
         """A local book: `async with client.order_book(symbol) as book`. `on_update` gets it after each change."""
-        return OrderBook(self._market(on_update, on_status), values.symbol(symbol), on_update, on_status)
+        return OrderBook(self._market(on_update, on_status), self._symbol(symbol), on_update, on_status)
 
-    async def record(self, symbols: str | Iterable[str], path: str | PathLike[str], *, seconds: float) -> int:
+    async def record(
+        self, symbols: str | Iterable[str], path: str | PathLike[str], *, seconds: Duration
+    ) -> int:
         """Write these symbols' market streams to a new file, for `Simulator.replay`. Returns how many messages."""
-        length = values.seconds("seconds", seconds, most=math.inf)
-        return await recorder.record(self._public.market, _symbols(symbols), Path(path), length)
+        length = times.seconds("seconds", seconds, most=math.inf, warn=False)
+        return await recorder.record(self._public.market, self._symbols(symbols), Path(path), length)
 
     def _market(self, on_update: object, on_status: object) -> Market:
         check_callback("on_update", on_update)
@@ -495,17 +506,15 @@ class Client:
 
     # Outcomes
 
-    async def resolve(self, unknown: OutcomeUnknown, *, timeout: float | None = None) -> OrderInfo:
+    async def resolve(self, unknown: OutcomeUnknown, *, timeout: Duration | None = None) -> OrderInfo:
         """Look again for an unknown outcome. Returns the order, or raises `OutcomeUnknown` once more.
 
         Any client on the same account and market can do it, also after the first has closed.
         """
-        timeout = (
-            max(self._settings.resolve_timeout, 1.0)
-            if timeout is None
-            else values.seconds("timeout", timeout)
+        seconds = (
+            max(self._settings.resolve_timeout, 1.0) if timeout is None else times.seconds("timeout", timeout)
         )
-        return await self._here.resolver.resolve(expected("unknown", unknown, OutcomeUnknown), timeout)
+        return await self._here.resolver.resolve(expected("unknown", unknown, OutcomeUnknown), seconds)
 
     async def orphans(self) -> list[OrderInfo | OrderError]:
         """The results of writes whose calling task was cancelled, and failures that no handle awaited. Each once.
@@ -523,12 +532,12 @@ class Client:
         order_id: int | None = None,
         client_order_id: str | None = None,
         conditional: bool | None = None,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> OrderInfo:
         """One order from either book. Raises `OrderNotFound` if the exchange does not show it."""
         ids = values.order_ids(order_id, client_order_id)
         return await self._here.queries.get(
-            values.symbol(symbol), *ids, conditional, values.max_wait(max_wait)
+            self._symbol(symbol), *ids, values.book(conditional), times.max_wait(max_wait)
         )
 
     async def open_orders(
@@ -536,86 +545,152 @@ class Client:
         symbol: str | None = None,
         *,
         conditional: bool | None = None,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> list[OrderInfo]:
         """The open orders in both books. Each book costs 1 weight for a symbol, and 40 without."""
-        name = None if symbol is None else values.symbol(symbol)
-        return await self._here.queries.open(name, conditional, values.max_wait(max_wait))
+        name = None if symbol is None else self._symbol(symbol)
+        return await self._here.queries.open(name, values.book(conditional), times.max_wait(max_wait))
 
     async def order_history(
         self,
         symbol: str,
         *,
-        start_time: int | datetime | None = None,
-        end_time: int | datetime | None = None,
+        start_time: Time | None = None,
+        end_time: Time | None = None,
         conditional: bool = False,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> list[OrderInfo]:
         """Every order of one book created in a span (the last week by default), oldest first."""
-        name, algo = values.symbol(symbol), conditional and self._settings.algo_book
-        return await self._here.history.orders(name, start_time, end_time, algo, values.max_wait(max_wait))
+        name, algo = self._symbol(symbol), bool(values.book(conditional)) and self._settings.algo_book
+        return await self._here.history.orders(name, start_time, end_time, algo, times.max_wait(max_wait))
 
     async def trade_history(
         self,
         symbol: str,
         *,
-        start_time: int | datetime | None = None,
-        end_time: int | datetime | None = None,
-        max_wait: float = DEFAULT_MAX_WAIT,
+        start_time: Time | None = None,
+        end_time: Time | None = None,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> list[Trade]:
         """Every fill in a span (the last week by default), oldest first."""
         return await self._here.history.trades(
-            values.symbol(symbol), start_time, end_time, values.max_wait(max_wait)
+            self._symbol(symbol), start_time, end_time, times.max_wait(max_wait)
         )
 
+    async def income_history(
+        self,
+        symbol: str | None = None,
+        *,
+        income_type: str | None = None,
+        start_time: Time | None = None,
+        end_time: Time | None = None,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
+    ) -> list[Income]:
+        """Profit, fees, funding and transfers in a span (the last week by default), oldest first."""
+        name = None if symbol is None else self._symbol(symbol)
+        kind = None if income_type is None else expected("income_type", income_type, str).strip().upper()
+        return await self._here.history.income(name, kind, start_time, end_time, times.max_wait(max_wait))
+
+    async def funding_history(
+        self,
+        symbol: str | None = None,
+        *,
+        start_time: Time | None = None,
+        end_time: Time | None = None,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
+    ) -> list[Income]:
+        """The funding payments among those."""
+        return await self.income_history(
+            symbol, income_type="FUNDING_FEE", start_time=start_time, end_time=end_time, max_wait=max_wait
+        )
+
+    async def account_totals(self, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> AccountTotals:
+        """Wallet, unrealised profit and margin, by asset and in total."""
+        return await self._here.account.totals(times.max_wait(max_wait))
+
+    async def leverage_brackets(
+        self, symbol: str, *, max_wait: Duration = DEFAULT_MAX_WAIT
+    ) -> list[LeverageBracket]:
+        """The most leverage, and the maintenance margin, at each size of position."""
+        return await self._here.account.leverage_brackets(self._symbol(symbol), times.max_wait(max_wait))
+
+    async def commission_rates(
+        self, symbol: str, *, max_wait: Duration = DEFAULT_MAX_WAIT
+    ) -> CommissionRates:
+        """The account's maker and taker fees."""
+        return await self._here.account.commission_rates(self._symbol(symbol), times.max_wait(max_wait))
+
     async def positions(
-        self, symbol: str | None = None, *, max_wait: float = DEFAULT_MAX_WAIT
+        self, symbol: str | None = None, *, max_wait: Duration = DEFAULT_MAX_WAIT
     ) -> list[Position]:
         """The positions that are not flat."""
-        name = None if symbol is None else values.symbol(symbol)
-        return await self._here.account.positions(name, values.max_wait(max_wait))
+        name = None if symbol is None else self._symbol(symbol)
+        return await self._here.account.positions(name, times.max_wait(max_wait))
 
-    async def balances(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> list[Balance]:
+    async def balances(self, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> list[Balance]:
         """Every asset's wallet."""
-        return await self._here.account.balances(values.max_wait(max_wait))
+        return await self._here.account.balances(times.max_wait(max_wait))
 
-    async def book_ticker(self, symbol: str, *, max_wait: float = DEFAULT_MAX_WAIT) -> BookTicker:
+    async def book_ticker(self, symbol: str, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> BookTicker:
         """The best bid and ask."""
-        return await self._public.account.book_ticker(values.symbol(symbol), values.max_wait(max_wait))
+        return await self._public.account.book_ticker(self._symbol(symbol), times.max_wait(max_wait))
 
     async def trading_status(
-        self, symbol: str | None = None, *, max_wait: float = DEFAULT_MAX_WAIT
+        self, symbol: str | None = None, *, max_wait: Duration = DEFAULT_MAX_WAIT
     ) -> list[TradingIndicator]:
         """The exchange's own scores under its quantitative rules (USD-M), for a symbol (weight 1) or all (10)."""
-        name = None if symbol is None else values.symbol(symbol)
-        return await self._here.account.trading_status(name, values.max_wait(max_wait))
+        name = None if symbol is None else self._symbol(symbol)
+        return await self._here.account.trading_status(name, times.max_wait(max_wait))
 
-    async def position_mode(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> Literal["one-way", "hedge"]:
+    async def position_mode(self, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> Literal["one-way", "hedge"]:
         """Whether a symbol has one net position, or a long and a short side."""
-        return "hedge" if await self._here.account.hedge_mode(values.max_wait(max_wait)) else "one-way"
+        return "hedge" if await self._here.account.hedge_mode(times.max_wait(max_wait)) else "one-way"
 
     # Account settings. Asking for what is already so is no error.
 
     async def set_position_mode(
-        self, mode: Literal["one-way", "hedge"], *, max_wait: float = DEFAULT_MAX_WAIT
+        self, mode: Literal["one-way", "hedge"], *, max_wait: Duration = DEFAULT_MAX_WAIT
     ) -> None:
         """Switch the position mode of both markets. Neither may have an order or a position."""
         hedge = values.choice("mode", mode, ("ONE-WAY", "HEDGE")) == "HEDGE"
-        await self._here.account.set_hedge_mode(hedge, values.max_wait(max_wait))
+        await self._here.account.set_hedge_mode(hedge, times.max_wait(max_wait))
 
     async def set_leverage(
-        self, symbol: str, leverage: int, *, max_wait: float = DEFAULT_MAX_WAIT
+        self, symbol: str, leverage: int, *, max_wait: Duration = DEFAULT_MAX_WAIT
     ) -> Leverage:
         """Change a symbol's leverage. Its maximum is the exchange's to judge."""
-        times = values.whole("leverage", leverage)
-        return await self._here.account.set_leverage(values.symbol(symbol), times, values.max_wait(max_wait))
+        multiple = values.whole("leverage", leverage)
+        return await self._here.account.set_leverage(self._symbol(symbol), multiple, times.max_wait(max_wait))
 
     async def set_margin_type(
-        self, symbol: str, margin_type: str, *, max_wait: float = DEFAULT_MAX_WAIT
+        self,
+        symbol: str,
+        margin_type: Literal["ISOLATED", "CROSSED"] | str,
+        *,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> None:
         """Set a symbol's margin to `"ISOLATED"` or `"CROSSED"`."""
         kind = values.choice("margin_type", margin_type, ("ISOLATED", "CROSSED"))
-        await self._here.account.set_margin_type(values.symbol(symbol), kind, values.max_wait(max_wait))
+        await self._here.account.set_margin_type(self._symbol(symbol), kind, times.max_wait(max_wait))
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        params: Mapping[str, object] | None = None,
+        *,
+        weight: int = 1,
+        signed: bool | None = None,
+        max_wait: Duration = DEFAULT_MAX_WAIT,
+    ) -> Any:
+        """The JSON of any other endpoint, through the governor. Give the `weight` that Binance documents.
+
+        By default it signs all but market data. It refuses to place or modify orders. Only a GET is ever repeated:
+        a write whose reply is lost raises `OutcomeUnknown`.
+        """
+        return await other.request(
+            self._public.session, method, path, params, weight, signed, times.max_wait(max_wait)
+        )
 
     # Local state
 
@@ -629,19 +704,23 @@ class Client:
 
     def rules(self, symbol: str) -> SymbolRules:
         """A symbol's filters as last loaded, with `round_price` and `round_quantity`."""
-        return self._open.rulebook.rules(values.symbol(symbol))
+        return self._open.rulebook.rules(self._symbol(symbol))
 
-    async def reload_rules(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> None:
+    async def reload_rules(self, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> None:
         """Load the symbols again now. Placing does so by itself when it has reason to."""
-        await self._public.rulebook.load_symbols(values.max_wait(max_wait))
+        await self._public.rulebook.load_symbols(times.max_wait(max_wait))
 
     def exchange_time(self) -> float:
         """The exchange's clock, in epoch seconds."""
         return self._open.session.clock.ms() / 1000
 
+    def _symbol(self, symbol: object) -> str:
+        name = values.symbol(symbol)
+        self._open.rulebook.check_market(name)
+        return name
 
-def _symbols(symbols: str | Iterable[str]) -> list[str]:
-    names = [symbols] if isinstance(symbols, str) else listed("symbols", symbols, str)
-    if not names:
-        raise InvalidOrder("symbols", "name at least one")
-    return list(dict.fromkeys(map(values.symbol, names)))
+    def _symbols(self, symbols: str | Iterable[str]) -> list[str]:
+        names = [symbols] if isinstance(symbols, str) else listed("symbols", symbols, str, _MOST_SYMBOLS)
+        if not names:
+            raise InvalidOrder("symbols", "name at least one")
+        return list(dict.fromkeys(map(self._symbol, names)))

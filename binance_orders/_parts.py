@@ -49,8 +49,7 @@ class Parts:
         orphans: Orphans,
         ladders: Ladders,
     ) -> None:
-        self.loop = asyncio.get_running_loop()
-        self.opened_at = self.loop.time()
+        self.opened_at = asyncio.get_running_loop().time()
         self.store = store
         self.brackets: dict[str, Bracket] = {}  # by the entry's id
         self._client = client
@@ -62,7 +61,7 @@ class Parts:
         self.placing = Placing(session, store, sender, rulebook)
         self.cancelling = Cancelling(session, store, sender, self.queries)
         self.history = History(session)
-        self.account = Account(session)
+        self.account = Account(session, rulebook)
         self.feed = feed = Feed(session, store)
         self.reconciler = Reconciler(session, store, feed, self.queries, self.history, self.account)
         self.quoting = Quoting(
@@ -70,6 +69,7 @@ class Parts:
         )
         self.market = Market(session, rulebook, Hub(session))
         self.closed = asyncio.Event()
+        self._closing = False
         self._opening: asyncio.Task[None] | None = None
 
     async def open(self) -> None:
@@ -97,14 +97,16 @@ class Parts:
 
     async def close(self, grace: float) -> None:
         """Account for every write, then release every task and connection. A second call waits for the first."""
-        if self.sender.closing:
+        if self._closing:
             await self.closed.wait()
             return
+        self._closing = True
         try:
-            self.quoting.close()
-            if self._opening is not None:
-                self._opening.cancel()
-            await self.sender.close(grace)
+            try:
+                if bare := [it for it in self.open_brackets() if it._is_bare()]:
+                    await all_of(*(it._leave(grace) for it in bare))
+            finally:
+                await self._close_orders(grace)
         finally:
             try:
                 self.feed.close()
@@ -113,6 +115,12 @@ class Parts:
                 await self.session.close()
             finally:
                 self.closed.set()
+
+    async def _close_orders(self, grace: float) -> None:
+        self.quoting.close()
+        if self._opening is not None:
+            self._opening.cancel()
+        await self.sender.close(grace)
 
     async def cancel_all(self, symbol: str, conditional: bool | None, max_wait: float) -> None:
         """Stop the symbol's ladders and brackets, and sweep its books."""

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import pytest
 
-from binance_orders import Client, Credentials
-from binance_orders.sim import Simulator
+if TYPE_CHECKING:  # each fixture imports what it needs, so that other projects' tests do not pay for it
+    from binance_orders import Client
+    from binance_orders.sim import Simulator
 
 __all__ = ["binance_client", "binance_client_options", "binance_sim", "binance_sim_options"]
 
@@ -35,6 +36,8 @@ def binance_client_options() -> dict[str, Any]:
 @fixture
 async def binance_sim(binance_sim_options: dict[str, Any]) -> AsyncIterator[Simulator]:
     """A running simulator with empty books."""
+    from binance_orders.sim import Simulator
+
     async with Simulator(**binance_sim_options) as sim:
         yield sim
 
@@ -44,8 +47,9 @@ async def binance_client(
     binance_sim: Simulator, binance_client_options: dict[str, Any]
 ) -> AsyncIterator[Client]:
     """An open client on `binance_sim`."""
+    from binance_orders import Client, Credentials
+
     credentials = Credentials(binance_sim.api_key, binance_sim.secret)
-    async with Client(
-        credentials, base_url=binance_sim.url, ssl=binance_sim.ssl, **binance_client_options
-    ) as client:
+    options = {"ssl": binance_sim.ssl, **binance_client_options}
+    async with Client(credentials, base_url=binance_sim.url, **options) as client:
         yield client

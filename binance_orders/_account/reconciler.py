@@ -34,7 +34,7 @@ _LONGEST_INVISIBLE = 60.0
 _AUDIT_AFTER = 3.0  # of silence on the stream while orders rest
 _OVERLAP_MS = 5000  # how far before a gap's start the history is read
 _FEW_LOOKUPS = 5  # beyond which a page of history weighs less
-_BAD_SYMBOL = (-1121, -1122, -4108, -4141, -4144)
+BAD_SYMBOL = (-1121, -1122, -4108, -4141, -4144)
 
 
 class _Doubt(msgspec.Struct):
@@ -420,7 +420,7 @@ class Reconciler:
         try:
             yield
         except Rejected as error:
-            if error.code not in _BAD_SYMBOL:
+            if error.code not in BAD_SYMBOL:
                 raise
             if symbol not in self.refused:
                 log.warning("%s cannot be followed: %s", symbol, error)

@@ -13,6 +13,7 @@ from binance_orders._account.reconciler import Reconciler, Scope
 from binance_orders._model import values
 from binance_orders._model.market import Profit
 from binance_orders._model.replies import OrderInfo, Position, Trade
+from binance_orders._model.words import PositionSide
 from binance_orders._orders.record import OrderRecord, Source
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.rulebook import Rulebook
@@ -105,7 +106,7 @@ class Tracker:
         found = (it.fills[key[1]] for key, it in self._fills.items() if it.fills and name in (None, key[0]))
         return sorted(found, key=lambda it: (it.time, it.id))
 
-    def position(self, symbol: str, side: str = "BOTH") -> Decimal:
+    def position(self, symbol: str, side: PositionSide | str = "BOTH") -> Decimal:
         """The size of a position, negative when short. In hedge mode it is the net, unless a `side` is named."""
         name, side, size = (
             self._followed(symbol),

@@ -92,7 +92,7 @@ BUILT_IN = [
     Contender(FLOOR, "aiohttp", floor.connect, trader=floor.trade, tls=True),
     Contender(
         US,
-        "binance_orders",
+        "binance_orders._public",  # the package itself loads at first use
         _ours,
         has_limiter=True,
         readers={"best prices": _best_prices, "book": _book},

@@ -10,10 +10,9 @@ import signal
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from importlib.metadata import version
 from typing import Any
 
-from binance_orders import BinanceOrdersError, ConfigurationError
+from binance_orders import BinanceOrdersError, ConfigurationError, __version__
 from binance_orders._cli import bench, demo, doctor, emergency, market_maker, record, sim
 
 _COMMANDS: dict[str, Any] = {
@@ -36,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         description="Binance futures orders through a rate-limit governor.",
         epilog="Exit codes: 0 done, 1 failed, 2 wrong usage or settings, 130 interrupted.",
     )
-    parser.add_argument("--version", action="version", version=version("binance-orders"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():
         about = module.__doc__ or ""

@@ -107,6 +107,8 @@ async def run(arguments: argparse.Namespace) -> int:
             rows += await _SCENARIOS[name](
                 Bench(contenders, arguments.scale, show, arguments.recording, traces, certificate)
             )
+    if not rows:
+        raise ConfigurationError("there was nothing to run: the scenario cpu-uvloop needs uvloop")
     if arguments.json == "-":
         print(report.as_json(rows, arguments.scale, certificate is not None).decode(), end="")
     else:
@@ -115,9 +117,8 @@ async def run(arguments: argparse.Namespace) -> int:
         if arguments.json not in (None, "-"):
             Path(arguments.json).write_bytes(report.as_json(rows, arguments.scale, certificate is not None))
         if arguments.plot and not report.plot(rows, traces, Path(arguments.plot)):
-            print(
-                "nothing to plot: it draws the scenarios cpu, tick-to-trade, limits and freshness",
-                file=sys.stderr,
+            raise ConfigurationError(
+                "nothing to plot: it draws the scenarios cpu, tick-to-trade, limits and freshness"
             )
     except OSError as error:
         raise ConfigurationError(f"cannot write {error.filename}: {error.strerror}") from None

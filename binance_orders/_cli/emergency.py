@@ -18,6 +18,7 @@ from binance_orders import (
     ConfigurationError,
     Credentials,
     InvalidOrder,
+    NoReply,
     OrderError,
     OrderInfo,
     Position,
@@ -28,6 +29,8 @@ from binance_orders._cli.terminal import confirm, show_table
 _KEY = """
 
 It covers both markets. The key comes from BINANCE_API_KEY, with BINANCE_API_SECRET or BINANCE_PRIVATE_KEY_FILE."""
+_PREVIEW, _PATIENCE = 2.0, 15.0  # so that one market's trouble does not hold up the other
+_SECOND_LOOK = 5.0  # reads can lag, and hide what a bot did just before it was stopped
 
 
 @dataclass
@@ -42,23 +45,31 @@ class _Market:
     balances: list[Balance] = field(default_factory=list)
     errors: list[OrderError] = field(default_factory=list)
 
-    async def attempt(self, action: Callable[[], Awaitable[object]]) -> None:
+    async def attempt(self, action: Callable[[], Awaitable[object]], seconds: float | None = None) -> None:
         try:
-            await action()
-        except OrderError as error:
-            self.errors.append(error)
+            async with asyncio.timeout(seconds):
+                await action()
+        except (OrderError, TimeoutError) as failure:
+            self.errors.append(
+                error := failure if isinstance(failure, OrderError) else NoReply("no answer in time")
+            )
             print(f"binance-orders: {self.name}: {error}", file=sys.stderr)
 
     async def open(self, wanted: list[str]) -> None:
         await self.client.open()
         self.symbols = [] if wanted else [None]
-        for symbol in wanted:
+        for symbol in dict.fromkeys(it.strip().upper() for it in wanted):
             with contextlib.suppress(InvalidOrder):
                 self.symbols.append(self.client.rules(symbol).symbol)
 
-    async def read(self) -> None:
-        self.orders = [it for symbol in self.symbols for it in await self.client.open_orders(symbol)]
-        self.positions = [it for symbol in self.symbols for it in await self.client.positions(symbol)]
+    async def read(self, seconds: float = _PATIENCE) -> None:
+        async def orders() -> None:
+            self.orders = [it for symbol in self.symbols for it in await self.client.open_orders(symbol)]
+
+        async def positions() -> None:
+            self.positions = [it for symbol in self.symbols for it in await self.client.positions(symbol)]
+
+        await asyncio.gather(self.attempt(orders, seconds), self.attempt(positions, seconds))
 
     async def read_balances(self) -> None:
         self.balances = [it for it in await self.client.balances() if it.balance] if self.symbols else []
@@ -92,9 +103,9 @@ class Command:
             if arguments.market in (None, it)
         ]
         try:
-            await _each(markets, lambda it: it.open(arguments.symbols))
+            await _each(markets, lambda it: it.attempt(partial(it.open, arguments.symbols), _PATIENCE))
             _check_listed(markets, arguments.symbols)
-            await _each(markets, _Market.read)
+            await _each(markets, lambda it: it.read(_PATIENCE if self.name == "status" else _PREVIEW))
             return await (_status if self.name == "status" else partial(_clear, self.name))(
                 markets, arguments
             )
@@ -145,7 +156,8 @@ async def _status(markets: list[_Market], arguments: argparse.Namespace) -> int:
 
 
 async def _clear(command: str, markets: list[_Market], arguments: argparse.Namespace) -> int:
-    closing, seconds = command == "flatten", arguments.seconds
+    closing, seconds, now = command == "flatten", arguments.seconds, asyncio.get_running_loop().time
+    look_again_at = now() + _SECOND_LOOK
 
     async def clear(market: _Market) -> None:
         client = market.client
@@ -153,12 +165,22 @@ async def _clear(command: str, markets: list[_Market], arguments: argparse.Names
             actions = [partial(client.flatten, it, max_wait=seconds) for it in market.symbols]
             await asyncio.gather(*map(market.attempt, actions))
         else:
-            await market.attempt(market.read)  # the question may have stood for a while
+            await market.read()  # the question may have stood for a while
             symbols = {it.symbol for it in market.orders} | set(filter(None, market.symbols))
             await asyncio.gather(
                 *(market.attempt(partial(client.cancel_all, it, max_wait=seconds)) for it in symbols)
             )
-        await market.read()
+
+    async def clear_and_check(market: _Market) -> None:
+        await clear(market)
+        if not market.errors:
+            await asyncio.sleep(look_again_at - now())
+            await market.read()
+            if market.orders or (closing and market.positions):
+                await clear(market)
+            else:
+                return
+        await market.read(_PREVIEW if market.errors else _PATIENCE)
 
     _show(markets, positions=True)
     plan = "Cancel these orders, and " + (
@@ -170,7 +192,7 @@ async def _clear(command: str, markets: list[_Market], arguments: argparse.Names
     reachable = [it for it in markets if it.symbols]
     for market in reachable:
         market.errors.clear()
-    await _each(reachable, clear)
+    await _each(reachable, clear_and_check)
     if any(it.errors or it.orders or (closing and it.positions) for it in markets):
         print("\nNot done. As far as is known, this is left:")
         _show(markets, positions=closing)
@@ -180,6 +202,8 @@ async def _clear(command: str, markets: list[_Market], arguments: argparse.Names
 
 
 def _show(markets: list[_Market], *, positions: bool) -> None:
+    unread = ", ".join(it.name for it in markets if it.errors)
+    note = f" (incomplete: {unread} gave errors)" if unread else ""
     orders = [
         (
             it.symbol,
@@ -195,7 +219,7 @@ def _show(markets: list[_Market], *, positions: bool) -> None:
         for it in market.orders
     ]
     show_table(
-        "Open orders",
+        f"Open orders{note}",
         ("Symbol", "Side", "Type", "Quantity", "Filled", "Price", "Trigger", "Client id"),
         orders,
     )
@@ -212,4 +236,4 @@ def _show(markets: list[_Market], *, positions: bool) -> None:
             for market in markets
             for it in market.positions
         ]
-        show_table("Positions", ("Symbol", "Side", "Size", "Entry", "Mark", "Unrealised"), rows)
+        show_table(f"Positions{note}", ("Symbol", "Side", "Size", "Entry", "Mark", "Unrealised"), rows)

@@ -52,6 +52,10 @@ async def run(arguments: argparse.Namespace) -> int:
                 symbols = sim.prepare_replay(*arguments.replay, symbol=arguments.symbol)
         symbols = list(dict.fromkeys(arguments.symbols or symbols))
         market: Literal["usdm", "coinm"] = "coinm" if "USD_" in symbols[0] else "usdm"
+        if len({"USD_" in it for it in symbols}) > 1:
+            raise ConfigurationError(
+                f"{', '.join(symbols)} are on both markets; choose one market's with --symbols"
+            )
         credentials = Credentials(Simulator.api_key, Simulator.secret)
         client = await stack.enter_async_context(
             Client(credentials, base_url=url, market=market, transport=arguments.transport)

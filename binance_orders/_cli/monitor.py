@@ -9,6 +9,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from rich.cells import cell_len
 from rich.console import Console
 from rich.live import Live
 from rich.table import Column, Table
@@ -113,7 +114,7 @@ class Monitor:
         budget, seconds = self._client.budget(), self._client.exchange_time() - self._began
         ten, weight = budget.orders_10s, budget.weight_1m
         table = Table(
-            "Symbol",
+            Column("Symbol", no_wrap=True, min_width=max(map(cell_len, self._samples))),
             *(Column(it, justify="right", no_wrap=True) for it in _HEADINGS),
             caption=f"{seconds:.0f} s; orders {ten.used}/{ten.limit} in 10 s; weight {weight.used}/{weight.limit}",
             box=None,

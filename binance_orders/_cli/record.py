@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import asyncio
 import math
+import os
 
 from binance_orders import Client
 from binance_orders._cli import options
@@ -22,8 +24,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 async def run(arguments: argparse.Namespace) -> int:
     """Record. The file is whole after Ctrl-C too."""
     async with Client(None, market=arguments.market, **options.exchange(arguments)) as client:
-        messages = await client.record(
-            arguments.symbols, arguments.output, seconds=min(arguments.seconds, 1e9)
-        )
+        try:
+            messages = await client.record(
+                arguments.symbols, arguments.output, seconds=min(arguments.seconds, 1e9)
+            )
+        except asyncio.CancelledError:
+            if os.path.exists(arguments.output):
+                print(f"Interrupted; the recording is in {arguments.output}")
+            raise
     print(f"{messages:,} messages written to {arguments.output}")
     return 0

@@ -45,6 +45,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="refuse a reduce-only stop before its position exists",
     )
+    add("--countdown-cancels-stops", action="store_true", help="extend the dead-man switch to the algo book")
+    add("--lookups-miss-stops", action="store_true", help="show a waiting stop only in the open list")
     add(
         "--public-key",
         nargs=2,
@@ -78,6 +80,8 @@ async def run(arguments: argparse.Namespace) -> int:
         legacy_conditionals=arguments.legacy_conditionals,
         seed=arguments.seed,
         stops_need_position=arguments.stops_need_position,
+        countdown_cancels_stops=arguments.countdown_cancels_stops,
+        lookups_miss_stops=arguments.lookups_miss_stops,
         tls=arguments.tls or False,
     )
     for api_key, file in arguments.public_key:

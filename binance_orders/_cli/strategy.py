@@ -13,7 +13,7 @@ SPACING = Decimal("0.00005")  # between levels, as a fraction of the price
 
 def ladder(rules: SymbolRules, ticker: BookTicker, position: Decimal) -> list[Order]:
     """Post-only quotes behind the best prices, without the side that would take the position too far."""
-    lot = rules.round_quantity(round(SIZE_USD / (rules.contract_size or ticker.bid_price), 8), "up")
+    lot = rules.round_quantity(SIZE_USD / (rules.contract_size or ticker.bid_price), "up")
     step = max(rules.tick_size, rules.round_price(ticker.bid_price * SPACING))
     sides = [("BUY", ticker.bid_price, -step)] * (position < MOST_LOTS * lot)
     sides += [("SELL", ticker.ask_price, step)] * (position > -MOST_LOTS * lot)

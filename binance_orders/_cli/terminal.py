@@ -73,3 +73,8 @@ async def confirm(question: str) -> bool:
     print(f"\n{question} [y/N] ", end="", flush=True)
     threading.Thread(target=read, daemon=True).start()  # so that Ctrl-C need not wait for it
     return (await answer).strip().lower() in ("y", "yes")
+
+
+def say(verdict: str, check: str, text: str) -> None:
+    """Print one line of a report."""
+    print(f"{verdict:<5} {check:<20} {text}")

@@ -14,7 +14,7 @@ from binance_orders._governor.permits import Permits
 from binance_orders._governor.queue import Queue
 from binance_orders._governor.shared import SharedPermits
 from binance_orders._governor.store import Address
-from binance_orders._model import values
+from binance_orders._model import times
 from binance_orders._model.limits import Limits
 from binance_orders.errors import ConfigurationError
 
@@ -55,7 +55,7 @@ class Governor:
         redis_url: str | Redis,
         *,
         egress: str = "default",
-        timeout: float = 0.5,
+        timeout: times.Duration = 0.5,
         fallback_share: float | None = None,
         limits: Limits | None = None,
         share: float = 1.0,
@@ -71,7 +71,7 @@ class Governor:
         self = cls(limits=limits, share=share, max_queue=max_queue)
         fallback = None if fallback_share is None else _checked_share("fallback_share", fallback_share)
         self._sharing = Sharing(
-            Address(redis_url, egress), values.seconds("timeout", timeout, least=0.001), fallback
+            Address(redis_url, egress), times.seconds("timeout", timeout, least=0.001), fallback
         )
         return self
 

@@ -98,7 +98,6 @@ class OrderBook(Subscription):
         await stop(self._mending)
 
     async def _start(self) -> None:
-        self._told = self._why_not
         for _ in range(_FIRST_ATTEMPTS):
             if await self._take_snapshot():
                 return
@@ -114,7 +113,7 @@ class OrderBook(Subscription):
             self._on_gap(symbol, problem)
             self._buffer = self._buffer or deque([update], _BUFFERED)
         self._time = update.E
-        self._age(update.E)
+        self._age(symbol, update.E)
         if depth is not None and problem is None:
             if self._on_update is not None and depth.joined and self.live:
                 fire(self._on_update, self)
@@ -168,9 +167,9 @@ class OrderBook(Subscription):
             fire(self._on_update, self)
         return True
 
-    async def _is_behind(self, symbol: str) -> bool:
+    async def _is_behind(self, symbols: list[str]) -> bool | None:
         session = self._market.session
         top = await session.call(
-            session.api.depth_top, {"symbol": symbol, "limit": 5}, frames.snapshot, max_wait=1.0
+            session.api.depth_top, {"symbol": self._symbol, "limit": 5}, frames.snapshot, max_wait=1.0
         )
-        return self._depth is not None and top.last_update_id > self._depth.last_update_id
+        return None if self._depth is None else top.last_update_id > self._depth.last_update_id

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from decimal import Decimal
+from math import inf
 
 from binance_orders._wire.market import DepthUpdate, Level, Snapshot
 
@@ -13,7 +14,7 @@ _MOST_LEVELS = 20_000
 class Side:
     """Sorted with the best level last, where most changes are and where a list changes cheaply."""
 
-    __slots__ = ("keys", "levels", "sign", "trusted_to")
+    __slots__ = ("keys", "known_to", "levels", "sign", "trusted_to")
 
     def __init__(self, levels: list[Level], sign: float, *, whole: bool) -> None:
         self.sign = sign
@@ -21,7 +22,13 @@ class Side:
         self.levels: list[Level] = []
         self.change(levels[::-1])
         # Beyond the snapshot, only the levels that have changed since are known. Halfway there, take another.
-        self.trusted_to = -float("inf") if whole or not self.keys else (self.keys[0] + self.keys[-1]) / 2
+        self.known_to = -inf if whole or not self.keys else self.keys[0]
+        self.trusted_to = (self.known_to + self.top) / 2
+
+    @property
+    def top(self) -> float:
+        """The best level's key."""
+        return self.keys[-1] if self.keys else -inf
 
     def change(self, changes: list[Level]) -> None:
         """Quantities are absolute, and 0 removes a level, which need not be known."""
@@ -68,6 +75,8 @@ class Depth:
         self.bids.change(update.b)
         self.asks.change(update.a)
         self.last_update_id, self.joined = update.u, True
+        if self.bids.top < self.bids.known_to or self.asks.top < self.asks.known_to:
+            return "the price has moved beyond its snapshot"
         return "it is crossed" if self.is_crossed() else None
 
     def is_crossed(self) -> bool:
@@ -77,4 +86,4 @@ class Depth:
 
     def has_drifted(self) -> bool:
         """Whether the price has moved so far that a new snapshot is due."""
-        return any(side.keys and side.keys[-1] < side.trusted_to for side in (self.bids, self.asks))
+        return self.bids.top < self.bids.trusted_to or self.asks.top < self.asks.trusted_to

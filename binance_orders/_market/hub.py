@@ -207,6 +207,13 @@ class Hub:
         self._connections = [it for it in self._connections if it.readers]
         await stop(*idle)
 
+    def streams_of(self, reader: Reader) -> list[list[str]]:
+        """A reader's streams, by connection."""
+        each = (
+            [name for name, readers in it.readers.items() if reader in readers] for it in self._connections
+        )
+        return [it for it in each if it]
+
     def reconnect(self, stream: str, reason: str) -> None:
         """Give up the connection that should be carrying a stream."""
         for connection in self._connections:

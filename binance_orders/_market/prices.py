@@ -19,6 +19,7 @@ from binance_orders._wire import decode, market
 from binance_orders.errors import ConfigurationError
 
 Price = TypeVar("Price", BookTicker, MarkPrice)
+_SAME_TRADE_MS = 200  # an aggregate has the time of its first trade
 OnStatus = Callable[[str | None], object] | None
 
 
@@ -67,24 +68,39 @@ class BookTickers(_Latest[BookTicker]):
     """Best bids and asks. Get them from `Client.book_tickers`. A slow reader gets each symbol's latest."""
 
     _ROUTE, _SUFFIX = "public", "bookTicker"
-    _polled: dict[str, BookTicker]
-
-    async def _start(self) -> None:
-        self._polled = {}
 
     def _on_event(self, symbol: str, data: msgspec.Raw) -> None:
         it = market.ticker(data)
-        self._deliver(symbol, BookTicker(symbol, it.b, it.B, it.a, it.A, it.ps, it.E, it.u, self._age(it.E)))
-
-    async def _is_behind(self, symbol: str) -> bool:
-        session = self._market.session
-        read = await session.call(
-            session.api.book_ticker, {"symbol": symbol}, decode.book_ticker, max_wait=1.0
+        self._deliver(
+            symbol, BookTicker(symbol, it.b, it.B, it.a, it.A, it.ps, it.E, it.u, self._age(symbol, it.E))
         )
-        known, self._polled[symbol] = self._latest[symbol] or self._polled.get(symbol), read
-        if known is None or (read.last_update_id or 0) <= (known.last_update_id or 0):
-            return False
-        return (read.bid_price, read.ask_price) != (known.bid_price, known.ask_price)
+
+    async def _is_behind(self, symbols: list[str]) -> bool | None:
+        pairs = [(read, known) for read in await self._read(symbols) if (known := self._latest[read.symbol])]
+        return (
+            any(
+                (read.last_update_id or 0) > (known.last_update_id or 0)
+                and (read.bid_price, read.ask_price) != (known.bid_price, known.ask_price)
+                for read, known in pairs
+            )
+            if pairs
+            else None
+        )
+
+    async def _fill_in(self) -> None:
+        for read in await self._read([symbol for symbol, it in self._latest.items() if it is None]):
+            if not self._down:
+                self._latest[read.symbol] = self._latest[read.symbol] or read
+
+    async def _read(self, symbols: list[str]) -> list[BookTicker]:
+        session, api = self._market.session, self._market.session.api
+        if len(symbols) > 1:
+            every = await session.call(api.book_tickers, {}, decode.book_tickers, max_wait=1.0)
+            return [it for it in every if it.symbol in symbols]
+        return [
+            await session.call(api.book_ticker, {"symbol": it}, decode.book_ticker, max_wait=1.0)
+            for it in symbols
+        ]
 
 
 class MarkPrices(_Latest[MarkPrice]):
@@ -106,10 +122,10 @@ class MarkPrices(_Latest[MarkPrice]):
 
     def _on_event(self, symbol: str, data: msgspec.Raw) -> None:
         mark = market.mark_price(data)
-        force_setattr(mark, "age", self._age(mark.time))
+        force_setattr(mark, "age", self._age(symbol, mark.time))
         self._deliver(symbol, mark)
 
-    async def _is_behind(self, symbol: str) -> bool:
+    async def _is_behind(self, symbols: list[str]) -> bool:
         return True  # one comes every second
 
 
@@ -134,9 +150,8 @@ class MarketTrades(Subscription):
         self._max_buffer = max_buffer
         self._buffer: deque[MarketTrade | StreamGap] = deque()
         self._last: dict[str, MarketTrade] = {}
-        self._uncounted: dict[
-            str, StreamGap
-        ] = {}  # gaps before a symbol's first trade, which no id will reveal
+        self._uncounted: dict[str, StreamGap] = {}  # before a symbol's first trade, no id reveals a gap
+        self._polled_ms: dict[str, int] = {}
 
     def __aiter__(self) -> Self:
         return self
@@ -149,13 +164,21 @@ class MarketTrades(Subscription):
 
     def _on_event(self, symbol: str, data: msgspec.Raw) -> None:
         trade, last = market.trade(data), self._last.get(symbol)
-        force_setattr(trade, "age", self._age(trade.time))
+        force_setattr(trade, "age", self._age(symbol, trade.time))
         self._last[symbol] = trade
         if last is not None and trade.id > last.id + 1:
             self._deliver(StreamGap(f"trades of {symbol} did not arrive", last.time, trade.id - last.id - 1))
         elif self._uncounted and symbol in self._uncounted:
             self._deliver(self._uncounted.pop(symbol))
         self._deliver(trade)
+
+    async def _is_behind(self, symbols: list[str]) -> bool | None:
+        session, known = self._market.session, self._polled_ms
+        read = await session.call(session.api.last_prices, {}, market.last_trade_times, max_wait=1.0)
+        self._polled_ms = known | {it: read[it] for it in symbols if it in read}
+        since = {it: max(known.get(it, 0), self._last[it].time if it in self._last else 0) for it in symbols}
+        news = [read[it] > since[it] + _SAME_TRADE_MS for it in symbols if it in read and since[it]]
+        return any(news) if news else None
 
     def _on_gap(self, symbol: str, reason: str) -> None:
         if symbol not in self._last:

@@ -14,6 +14,7 @@ from typing import IO, cast
 import msgspec
 
 from binance_orders._market.book import OrderBook
+from binance_orders._market.prices import MarkPrices
 from binance_orders._market.subscription import Market
 from binance_orders._wire.market import Snapshot
 from binance_orders.errors import ClientClosed, ConfigurationError
@@ -40,6 +41,9 @@ class Recorder:
             for route, suffixes in _STREAMS.items():
                 names = [f"{symbol.lower()}@{suffix}" for symbol in symbols for suffix in suffixes]
                 await market.hub.subscribe(self, route, {it: partial(self._on_event, it) for it in names})
+            await stack.enter_async_context(
+                MarkPrices(market, symbols, None, None)
+            )  # it notices a mute route
             for symbol in symbols:  # each takes a snapshot at the start, and after every gap
                 book = OrderBook(market, symbol, None, None)
                 book._on_snapshot = partial(self._on_snapshot, symbol)
@@ -79,9 +83,13 @@ class Recorder:
 async def record(market: Market, symbols: list[str], path: Path, seconds: float) -> int:
     """Returns how many messages were written. A file that exists is left alone."""
     await market.rulebook.require(symbols)
+    recorder = None
     try:
         with cast("IO[bytes]", gzip.open(path, "xb") if path.suffix == ".gz" else path.open("xb")) as file:
             await (recorder := Recorder(market, file)).run(symbols, seconds)
     except OSError as error:
         raise ConfigurationError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        if recorder is not None and not recorder.messages:
+            path.unlink(missing_ok=True)
     return recorder.messages

@@ -7,6 +7,7 @@ import contextlib
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from functools import partial
+from itertools import chain
 from typing import ClassVar, Self
 
 import msgspec
@@ -16,11 +17,11 @@ from binance_orders._model.hooks import fire, log
 from binance_orders._model.market import MarkPrice
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
-from binance_orders._session.tasks import stop
+from binance_orders._session.tasks import all_of, stop
 from binance_orders.errors import ConfigurationError, OrderError
 
 _LATE = 2.0
-_CHECK_AFTER, _ECHO_WITHIN = 3.0, 1.0
+_CHECK_AFTER, _CHECK_WITHIN, _ECHO_WITHIN = 3.0, 2.0, 1.0
 
 
 class Market(msgspec.Struct, frozen=True):
@@ -50,35 +51,40 @@ class Subscription:
         self._symbols = {f"{it.lower()}@{self._SUFFIX}": it for it in symbols}  # by stream
         self._on_status = on_status
         self._down = dict.fromkeys(self._symbols, "it is not connected")
-        self._trouble: str | None = None  # with a connection that is up
+        self._late: str | None = None
+        self._mute: dict[str, str] = {}  # by symbol; a new connection alone does not clear it
         self._told: str | None = None
-        self._heard_at = 0.0
-        self._entered = self._open = False
+        self._heard_at = dict.fromkeys(symbols, 0.0)
+        self._entered = self._open = self._started = False
         self._news = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
 
     @property
     def problem(self) -> str | None:
         """Why the feed cannot be relied on, or `None` if it can."""
-        return next(iter(self._down.values()), self._trouble) if self._open else "it is not open"
+        return (
+            next(chain(self._down.values(), self._mute.values()), self._late)
+            if self._open
+            else "it is not open"
+        )
 
     @property
     def live(self) -> bool:
         """False while the feed is down, runs over 2 s late, or has stopped carrying what the exchange has."""
-        return self._open and not self._down and self._trouble is None
+        return self._open and not (self._down or self._mute or self._late)
 
     async def __aenter__(self) -> Self:
         if self._entered:
             raise ConfigurationError("a stream can be entered once; ask the client for another")
         self._entered, market = True, self._market
-        await market.rulebook.require(
-            self._symbols.values()
-        )  # the stream of a symbol that is not listed is silent
+        await market.rulebook.require(self._symbols.values())  # an unlisted symbol's stream is silent
         try:
             handlers = {stream: partial(self._on_event, symbol) for stream, symbol in self._symbols.items()}
             await market.hub.subscribe(self, self._ROUTE, dict(handlers))
             self._open, self._task = True, market.session.tasks.spawn(self._watch())
             await self._start()
+            self._started = True
+            self._tell()
         except BaseException:
             await self.__aexit__()
             raise
@@ -100,9 +106,12 @@ class Subscription:
     async def _start(self) -> None:
         """Events flow. Do what entering still needs."""
 
-    async def _is_behind(self, symbol: str) -> bool:
-        """After a quiet spell: whether the exchange has an event for the symbol that has not come."""
-        return False
+    async def _is_behind(self, symbols: list[str]) -> bool | None:
+        """After a quiet spell: whether the exchange has an event that has not come, or `None` if it cannot yet tell."""
+        raise NotImplementedError
+
+    async def _fill_in(self) -> None:
+        """Read what a quiet stream will not bring."""
 
     # The hub calls these
 
@@ -114,7 +123,6 @@ class Subscription:
             else:
                 self._down[stream] = problem
                 self._on_gap(self._symbols[stream], problem)
-            self._trouble, self._heard_at = None, self._clock.now()
         self._tell()
 
     def _on_unreadable(self, stream: str | None) -> None:
@@ -129,14 +137,14 @@ class Subscription:
 
     # Health
 
-    def _age(self, event_ms: int) -> float:
+    def _age(self, symbol: str, event_ms: int) -> float:
         """Of an event that has just come."""
         clock = self._clock
-        now = self._heard_at = clock.now()
+        now = self._heard_at[symbol] = clock.now()
         age = now + clock.offset - event_ms / 1000
-        if (age > _LATE) is (self._trouble is None):
-            self._trouble = f"it runs {age:.1f} s late" if age > _LATE else None
-            self._tell()
+        if (age > _LATE) is (self._late is None) or symbol in self._mute:
+            self._late = f"it runs {age:.1f} s late" if age > _LATE else None
+            self._unmute(next((it for it in self._by_connection() if symbol in it), []))
         return age if age > 0 else 0.0
 
     def _age_now(self, event_ms: int | None) -> float:
@@ -144,7 +152,7 @@ class Subscription:
 
     def _tell(self) -> None:
         problem = self.problem
-        if self._open and (problem is None) != (self._told is None):
+        if self._open and self._started and (problem is None) != (self._told is None):
             self._told = problem
             log.warning(
                 "the %s feed %s", self._SUFFIX, "is live again" if problem is None else f"is stale: {problem}"
@@ -152,23 +160,46 @@ class Subscription:
             fire(self._on_status, problem)
         self._news.set()
 
+    def _by_connection(self) -> list[list[str]]:
+        return [[self._symbols[it] for it in each] for each in self._market.hub.streams_of(self)]
+
+    def _unmute(self, symbols: list[str]) -> None:
+        for symbol in symbols:
+            self._mute.pop(symbol, None)
+        self._tell()
+
     async def _watch(self) -> None:
-        """A stream can answer pings and carry nothing. When it is quiet, ask the exchange whether it should be."""
-        now, streams, turn = self._clock.now, list(self._symbols), 0
+        """A connection can answer pings and carry nothing. When one is quiet, ask the exchange whether it should be."""
         while True:
-            heard_at = self._heard_at
+            began = self._clock.now()
             await asyncio.sleep(_CHECK_AFTER)
-            if self._heard_at != heard_at or self._down:
-                continue
-            stream, turn = streams[turn % len(streams)], turn + 1
-            with contextlib.suppress(OrderError):
-                behind = await self._is_behind(self._symbols[stream])
-                await asyncio.sleep(_ECHO_WITHIN * behind)
-                if self._heard_at == heard_at and behind:
-                    self._market.hub.reconnect(stream, f"it has carried nothing for {now() - heard_at:.0f} s")
-                elif self._heard_at == heard_at:  # a late one has caught up
-                    self._trouble = None
-                    self._tell()
+            if not self._down:
+                await all_of(*(self._check(it, began) for it in self._by_connection()))
+                with contextlib.suppress(OrderError):
+                    await self._fill_in()
+
+    async def _check(self, symbols: list[str], since: float) -> None:
+        def is_quiet() -> bool:
+            return not self._down and all(self._heard_at[it] <= since for it in symbols)
+
+        if not is_quiet():
+            return
+        try:
+            async with asyncio.timeout(_CHECK_WITHIN):
+                behind = await self._is_behind(symbols)
+        except (OrderError, TimeoutError):
+            if is_quiet():
+                self._mute |= dict.fromkeys(symbols, "it is quiet, and the exchange could not be asked why")
+                self._tell()
+            return
+        await asyncio.sleep(_ECHO_WITHIN if behind else 0)
+        if behind and is_quiet():
+            self._mute |= dict.fromkeys(symbols, reason := "it has carried nothing of what the exchange has")
+            self._market.hub.reconnect(f"{symbols[0].lower()}@{self._SUFFIX}", reason)
+            self._tell()
+        elif behind is False and is_quiet():
+            self._late = None  # it has caught up
+            self._unmute(symbols)
 
     async def _wait_for_news(self) -> None:
         if not self._entered:

@@ -5,23 +5,17 @@ from __future__ import annotations
 import operator
 from decimal import Decimal
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 from msgspec.structs import force_setattr
 
-from binance_orders._model import values
+from binance_orders._model import times, values, words
 from binance_orders.errors import InvalidOrder
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-SIDES = ("BUY", "SELL")
-TIMES_IN_FORCE = ("GTC", "GTX", "IOC", "FOK", "GTD", "RPI", "GTE_GTC")
-# Binance has suspended OPPONENT_10 and OPPONENT_20. It may restore them, so it is left to refuse them.
-PRICE_MATCHES = (
-    "NONE",
-    *(side + depth for side in ("OPPONENT", "QUEUE") for depth in ("", "_5", "_10", "_20")),
-)
+SIDES, TIMES_IN_FORCE, PRICE_MATCHES = map(get_args, (words.Side, words.TimeInForce, words.PriceMatch))
 
 _MIN_CALLBACK, _MAX_CALLBACK = Decimal("0.1"), Decimal(20)
 _LATEST_EXPIRY_MS = 253_402_300_799_000
@@ -33,16 +27,16 @@ _PARSERS: dict[str, Callable[[str, object], object]] = {
     "trigger_price": values.positive,
     "activate_price": values.positive,
     "callback_rate": values.positive,
-    "position_side": partial(values.choice, allowed=("BOTH", "LONG", "SHORT")),
+    "position_side": partial(values.choice, allowed=get_args(words.PositionSide)),
     "reduce_only": values.flag,
     "close_position": values.flag,
     "price_protect": values.flag,
-    "working_type": partial(values.choice, allowed=("CONTRACT_PRICE", "MARK_PRICE")),
+    "working_type": partial(values.choice, allowed=get_args(words.WorkingType)),
     "price_match": partial(values.choice, allowed=PRICE_MATCHES),
     "self_trade_prevention_mode": partial(
         values.choice, allowed=("NONE", "EXPIRE_TAKER", "EXPIRE_MAKER", "EXPIRE_BOTH")
     ),
-    "good_till_date": values.epoch_ms,
+    "good_till_date": times.epoch_ms,
     "response_type": partial(values.choice, allowed=("ACK", "RESULT")),
 }
 _FLAGS = ("reduce_only", "close_position", "price_protect")

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from msgspec import Struct, field
 
+from binance_orders._model import words
 from binance_orders._model.plain import Plain
 
 
@@ -21,11 +22,11 @@ class _Event(Plain, Struct, frozen=True, kw_only=True, repr_omit_defaults=True):
 
 class _OrderEvent(_Event, frozen=True, kw_only=True):
     symbol: str = field(name="s")
-    status: str = field(name="X")
-    side: str | None = _key("S")
-    position_side: str | None = _key("ps")
-    type: str | None = _key("o")
-    time_in_force: str | None = _key("f")
+    status: words.AnyOrderStatus = field(name="X")
+    side: words.AnySide | None = _key("S")
+    position_side: words.AnyPositionSide | None = _key("ps")
+    type: words.AnyOrderType | None = _key("o")
+    time_in_force: words.AnyTimeInForce | None = _key("f")
     orig_qty: Decimal | None = _key("q")
     price: Decimal | None = _key("p")
     reduce_only: bool | None = _key("R")
@@ -43,7 +44,7 @@ class OrderUpdate(_OrderEvent, frozen=True, kw_only=True):
     client_order_id: str = field(name="c")
     order_id: int = field(name="i")
     execution_type: str | None = _key("x")
-    orig_type: str | None = _key("ot")
+    orig_type: words.AnyOrderType | None = _key("ot")
     stop_price: Decimal | None = _key("sp")
     executed_qty: Decimal | None = _key("z")
     avg_price: Decimal | None = _key("ap")
@@ -86,7 +87,7 @@ class TradeLite(_Event, frozen=True, kw_only=True):
     client_order_id: str = field(name="c")
     order_id: int = field(name="i")
     trade_id: int = field(name="t")
-    side: str = field(name="S")
+    side: words.AnySide = field(name="S")
     last_qty: Decimal = field(name="l")
     last_price: Decimal = field(name="L")
     orig_qty: Decimal | None = _key("q")
@@ -107,7 +108,7 @@ class PositionChange(Plain, Struct, frozen=True, repr_omit_defaults=True):
     """A position after a change, or at a margin call."""
 
     symbol: str = field(name="s")
-    position_side: str = field(name="ps")
+    position_side: words.AnyPositionSide = field(name="ps")
     position_amt: Decimal = field(name="pa")
     entry_price: Decimal | None = _key("ep")
     break_even_price: Decimal | None = _key("bep")

@@ -28,7 +28,10 @@ class Sent(Plain, msgspec.Struct, frozen=True):
 
 
 class Answered(Plain, msgspec.Struct, frozen=True):
-    """A request has ended. `status` is 0 if no reply came; `code` is Binance's error code, or 0."""
+    """A request has ended. `status` is 0 if no reply came; `code` is Binance's error code, or 0.
+
+    The last three are the counters as the reply gave them.
+    """
 
     method: str
     path: str
@@ -38,6 +41,9 @@ class Answered(Plain, msgspec.Struct, frozen=True):
     code: int
     queue_time: float
     wire_time: float
+    orders_10s: int | None = None
+    orders_1m: int | None = None
+    weight_1m: int | None = None
 
 
 class Throttled(Plain, msgspec.Struct, frozen=True):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from decimal import Decimal
 
-from binance_orders._model import checks, values
+from binance_orders._model import checks, values, words
 from binance_orders._model.values import Number
 
 
@@ -30,11 +30,11 @@ class Modification:
     def __init__(
         self,
         symbol: str,
-        side: str,
+        side: words.Side | str,
         *,
         quantity: Number,
         price: Number | None = None,
-        price_match: str | None = None,
+        price_match: words.PriceMatch | str | None = None,
         order_id: int | None = None,
         client_order_id: str | None = None,
         modify_id: int | None = None,

@@ -9,7 +9,7 @@ from typing import TypedDict, Unpack
 
 import msgspec
 
-from binance_orders._model import checks, params
+from binance_orders._model import checks, params, words
 from binance_orders._model.plain import Plain
 from binance_orders._model.values import Number
 from binance_orders.errors import InvalidOrder
@@ -17,16 +17,16 @@ from binance_orders.errors import InvalidOrder
 
 class _Common(TypedDict, total=False):
     client_order_id: str | None
-    position_side: str | None
+    position_side: words.AnyPositionSide | None
     reduce_only: bool
     self_trade_prevention_mode: str | None
     response_type: str | None
 
 
 class _Conditional(_Common, total=False):
-    time_in_force: str | None
+    time_in_force: words.AnyTimeInForce | None
     good_till_date: int | datetime | None
-    working_type: str | None
+    working_type: words.WorkingType | str | None
     price_protect: bool
 
 
@@ -39,13 +39,13 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
     """
 
     symbol: str
-    side: str
-    type: str
+    side: words.AnySide
+    type: words.AnyOrderType
     quantity: Decimal | None = None
     price: Decimal | None = None
-    time_in_force: str | None = None
+    time_in_force: words.AnyTimeInForce | None = None
     client_order_id: str | None = None
-    position_side: str | None = None
+    position_side: words.AnyPositionSide | None = None
     reduce_only: bool = False
     trigger_price: Decimal | None = None
     activate_price: Decimal | None = None
@@ -80,12 +80,12 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
     @staticmethod
     def limit(
         symbol: str,
-        side: str,
+        side: words.Side | str,
         *,
         quantity: Number,
         price: Number | None = None,
-        price_match: str | None = None,
-        time_in_force: str | None = "GTC",
+        price_match: words.PriceMatch | str | None = None,
+        time_in_force: words.TimeInForce | str | None = "GTC",
         good_till_date: int | datetime | None = None,
         **options: Unpack[_Common],
     ) -> Order:
@@ -105,19 +105,19 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
         )
 
     @staticmethod
-    def market(symbol: str, side: str, *, quantity: Number, **options: Unpack[_Common]) -> Order:
+    def market(symbol: str, side: words.Side | str, *, quantity: Number, **options: Unpack[_Common]) -> Order:
         """A market order."""
         return _build(symbol, side, "MARKET", quantity, **options)
 
     @staticmethod
     def stop(
         symbol: str,
-        side: str,
+        side: words.Side | str,
         *,
         quantity: Number,
         trigger_price: Number,
         price: Number | None = None,
-        price_match: str | None = None,
+        price_match: words.PriceMatch | str | None = None,
         **options: Unpack[_Conditional],
     ) -> Order:
         """A limit order placed when the price rises (buy) or falls (sell) to `trigger_price`."""
@@ -135,12 +135,12 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
     @staticmethod
     def take_profit(
         symbol: str,
-        side: str,
+        side: words.Side | str,
         *,
         quantity: Number,
         trigger_price: Number,
         price: Number | None = None,
-        price_match: str | None = None,
+        price_match: words.PriceMatch | str | None = None,
         **options: Unpack[_Conditional],
     ) -> Order:
         """A limit order placed when the price falls (buy) or rises (sell) to `trigger_price`."""
@@ -159,7 +159,7 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
     @staticmethod
     def stop_market(
         symbol: str,
-        side: str,
+        side: words.Side | str,
         *,
         trigger_price: Number,
         quantity: Number | None = None,
@@ -181,7 +181,7 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
     @staticmethod
     def take_profit_market(
         symbol: str,
-        side: str,
+        side: words.Side | str,
         *,
         trigger_price: Number,
         quantity: Number | None = None,
@@ -203,7 +203,7 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
     @staticmethod
     def trailing_stop_market(
         symbol: str,
-        side: str,
+        side: words.Side | str,
         *,
         quantity: Number,
         callback_rate: Number,

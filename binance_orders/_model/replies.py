@@ -6,16 +6,17 @@ from decimal import Decimal
 
 import msgspec
 
+from binance_orders._model import words
 from binance_orders._model.plain import Plain
 
 _ENDED = frozenset({"FILLED", "CANCELED", "REJECTED", "EXPIRED", "EXPIRED_IN_MATCH", "FINISHED", "CLOSED"})
 
 
-class _Reply(Plain, msgspec.Struct, frozen=True, gc=False, rename="camel", repr_omit_defaults=True):
-    pass
+class Reply(Plain, msgspec.Struct, frozen=True, gc=False, rename="camel", repr_omit_defaults=True):
+    """Binance's fields, in snake case."""
 
 
-class OrderInfo(_Reply, frozen=True):
+class OrderInfo(Reply, frozen=True):
     """An order as the exchange last described it: an acknowledgement, or the answer to a query.
 
     An order in the conditional (algo) book has the same shape: `algo_id` is set, `order_id` repeats it,
@@ -28,12 +29,12 @@ class OrderInfo(_Reply, frozen=True):
     order_id: int | None
     client_order_id: str
     symbol: str
-    status: str
-    side: str | None = None
-    type: str | None = None
-    orig_type: str | None = None
-    position_side: str | None = None
-    time_in_force: str | None = None
+    status: words.AnyOrderStatus
+    side: words.AnySide | None = None
+    type: words.AnyOrderType | None = None
+    orig_type: words.AnyOrderType | None = None
+    position_side: words.AnyPositionSide | None = None
+    time_in_force: words.AnyTimeInForce | None = None
     price: Decimal | None = None
     orig_qty: Decimal | None = None
     executed_qty: Decimal | None = None
@@ -85,17 +86,17 @@ class OrderInfo(_Reply, frozen=True):
         return self.price_rate
 
 
-class Trade(_Reply, frozen=True):
+class Trade(Reply, frozen=True):
     """One fill. `id` is unique within its symbol."""
 
     id: int
     order_id: int
     symbol: str
-    side: str
+    side: words.AnySide
     price: Decimal
     qty: Decimal
     time: int
-    position_side: str | None = None
+    position_side: words.AnyPositionSide | None = None
     pair: str | None = None
     quote_qty: Decimal | None = None
     base_qty: Decimal | None = None
@@ -107,11 +108,11 @@ class Trade(_Reply, frozen=True):
     maker: bool | None = None
 
 
-class Position(_Reply, frozen=True):
+class Position(Reply, frozen=True):
     """One side of a position. `position_amt` is negative when short."""
 
     symbol: str
-    position_side: str
+    position_side: words.AnyPositionSide
     position_amt: Decimal
     entry_price: Decimal | None = None
     break_even_price: Decimal | None = None
@@ -137,7 +138,7 @@ class Position(_Reply, frozen=True):
     update_time: int | None = None
 
 
-class Balance(_Reply, frozen=True):
+class Balance(Reply, frozen=True):
     """The wallet of one asset."""
 
     asset: str
@@ -152,7 +153,7 @@ class Balance(_Reply, frozen=True):
     update_time: int | None = None
 
 
-class BookTicker(_Reply, frozen=True):
+class BookTicker(Reply, frozen=True):
     """The best bid and ask. `age` is the seconds, on the exchange's clock, from `time` until it was handed over."""
 
     symbol: str
@@ -166,7 +167,7 @@ class BookTicker(_Reply, frozen=True):
     age: float | None = None
 
 
-class Leverage(_Reply, frozen=True):
+class Leverage(Reply, frozen=True):
     """A symbol's leverage, and the largest position it allows."""
 
     symbol: str

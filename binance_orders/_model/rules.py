@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+import math
+from collections.abc import Callable
+from decimal import Decimal
+from fractions import Fraction
 from typing import Literal
 
 import msgspec
@@ -14,8 +17,8 @@ from binance_orders._model.values import EXACT, Number, plain
 from binance_orders.errors import InvalidOrder
 
 Rounding = Literal["nearest", "down", "up"]
-_MODES = {"NEAREST": ROUND_HALF_EVEN, "DOWN": ROUND_FLOOR, "UP": ROUND_CEILING}
-_ZERO = Decimal(0)
+_MODES: dict[str, Callable[[Fraction], int]] = {"NEAREST": round, "DOWN": math.floor, "UP": math.ceil}
+_ZERO, _TINY, _HUGE = Decimal(0), Decimal("1e-40"), Decimal("1e40")
 _remainder, _subtract, _multiply = EXACT.remainder, EXACT.subtract, EXACT.multiply
 
 
@@ -51,17 +54,22 @@ class SymbolRules(Plain, msgspec.Struct, frozen=True, gc=False):
     time_in_force: tuple[str, ...] = ()
 
     def round_price(self, price: Number, rounding: Rounding = "nearest") -> Decimal:
-        """`price` on the tick grid."""
-        return _snap(values.positive("price", price), self.min_price, self.tick_size, rounding)
+        """`price`, which may be any finite number, on the tick grid."""
+        return _snap(values.finite("price", price), self.min_price, self.tick_size, rounding)
 
     def round_quantity(
         self, quantity: Number, rounding: Rounding = "down", *, market: bool = False
     ) -> Decimal:
-        """`quantity` on the step grid, that of market orders if `market`. It can come out as zero."""
+        """`quantity` on the step grid, that of market orders if `market`. It can come out as zero.
+
+        A negative one, such as a short position, keeps its sign, and "down" is then towards zero.
+        """
         origin, step = (
-            (self.market_min_qty, self.market_step_size) if market else (self.min_qty, self.step_size)
+            (self.market_min_qty, self.market_step_size)
+            if values.flag("market", market)
+            else (self.min_qty, self.step_size)
         )
-        return _snap(values.positive("quantity", quantity), origin, step, rounding)
+        return _snap(values.finite("quantity", quantity), origin, step, rounding)
 
 
 def check_order(rules: SymbolRules, order: Order, reduces: bool) -> None:
@@ -122,7 +130,9 @@ def _check_grid(
 
 def _snap(value: Decimal, origin: Decimal, step: Decimal, rounding: str) -> Decimal:
     mode = _MODES[values.choice("rounding", rounding, _MODES)]
-    if not step:
+    size = value.copy_abs()
+    if not step or not size or size > _HUGE:
         return value
-    steps = EXACT.divide(_subtract(value, origin), step).to_integral_value(mode, EXACT)
-    return max(EXACT.fma(steps, step, origin), _ZERO)
+    steps = mode((Fraction(max(size, _TINY)) - Fraction(origin)) / Fraction(step))
+    snapped = max(EXACT.fma(steps, step, origin), _ZERO)
+    return snapped.copy_sign(value) if snapped else snapped

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
+import itertools
 import numbers
 import re
 from collections.abc import Collection, Iterable
-from datetime import datetime
 from decimal import Context, Decimal
+from fractions import Fraction
 from typing import SupportsFloat, TypeAlias, TypeVar
 
-from binance_orders.errors import ConfigurationError, InvalidOrder
+from binance_orders.errors import InvalidOrder
 
 T = TypeVar("T")
 Number: TypeAlias = str | int | float | Decimal | SupportsFloat
@@ -18,11 +18,16 @@ Number: TypeAlias = str | int | float | Decimal | SupportsFloat
 # Arithmetic never uses the thread's decimal context, which the application may have narrowed.
 EXACT = Context(prec=100)
 
-_DIGITS, _ZERO = 20, Decimal(0)
+MOST_ITEMS = 20_000
+_DIGITS, _LONGEST_NUMERAL, _ZERO = 20, 10_000, Decimal(0)
 _is_plain = re.compile(rf"[0-9]{{1,{_DIGITS}}}(?:\.[0-9]{{1,{_DIGITS}}})?").fullmatch
 _is_numeral = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE]([+-]?[0-9]+))?").fullmatch
 _is_usual_symbol = re.compile(r"[A-Z0-9_]{1,64}").fullmatch
 _is_symbol = re.compile(r"\w{1,64}").fullmatch
+# As ccxt and charting sites spell them: BTC/USDT:USDT, BTC/USD:BTC-270326, BTC-USDT, BTCUSDT.P.
+_is_foreign_symbol = re.compile(
+    r"(?P<base>\w{1,30}?)[-/]?(?P<quote>USD[TC]?)(?::\w+)?(?:-(?P<date>[0-9]{6})|-PERP|-SWAP|\.P)?"
+).fullmatch
 _is_client_id = re.compile(r"[.A-Z:/a-z0-9_-]{1,36}").fullmatch
 
 
@@ -91,22 +96,25 @@ def plain(number: Decimal) -> str:
     return text.rstrip("0").rstrip(".") if text[-1] == "0" and "." in text else text
 
 
+def finite(field: str, value: object) -> Decimal:
+    """Any finite number, with all its digits."""
+    if isinstance(value, Fraction):
+        return EXACT.divide(value.numerator, value.denominator)
+    text = _spelling(field, value).strip()
+    if len(text) > _LONGEST_NUMERAL or not (match := _is_numeral(text)) or len(match[1] or "") > 9:
+        return _unusual(field, text)
+    return Decimal(text)
+
+
 def whole(field: str, value: object, *, least: int = 1) -> int:
-    """An integer such as an id, given as one or as its digits."""
-    if isinstance(value, str) and re.fullmatch(r"[0-9]{1,19}", value.strip()):
+    """An integer such as an id: given as one, as its digits, or as the float that pandas may have made of it."""
+    if (isinstance(value, str) and re.fullmatch(r"[0-9]{1,19}", value.strip())) or (
+        isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    ):
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) < 2**63:
         raise InvalidOrder(field, f"expected a whole number of at least {least}, got {shown(value)}")
     return int(value)
-
-
-def epoch_ms(field: str, value: object) -> int:
-    """Milliseconds since the epoch, given as such or as an aware datetime."""
-    if not isinstance(value, datetime):
-        return whole(field, value, least=0)
-    if value.utcoffset() is None:
-        raise InvalidOrder(field, "a datetime needs a time zone")
-    return round(value.timestamp() * 1000)
 
 
 def choice(field: str, value: object, allowed: Collection[str]) -> str:
@@ -127,15 +135,22 @@ def flag(field: str, value: object) -> bool:
     raise InvalidOrder(field, f"expected true or false, got {shown(value)}")
 
 
+def book(conditional: object) -> bool | None:
+    """Which book a call is confined to, if any."""
+    return None if conditional is None else flag("conditional", conditional)
+
+
 def symbol(value: object) -> str:
     """A symbol in upper case. Symbols need not be ASCII."""
     if type(value) is str and _is_usual_symbol(value):
         return value
     if isinstance(value, str) and _is_symbol(name := value.strip().upper()):
         return name
-    raise InvalidOrder(
-        "symbol", f"expected Binance's name, such as BTCUSDT or BTCUSD_PERP, got {shown(value)}"
-    )
+    form = "such as BTCUSDT or BTCUSD_PERP"
+    if isinstance(value, str) and (pair := _is_foreign_symbol(value.strip().upper())):
+        suffix = pair["date"] or "PERP" * (pair["quote"] == "USD")
+        form = f"here {pair['base']}{pair['quote']}{f'_{suffix}' if suffix else ''}"
+    raise InvalidOrder("symbol", f"expected Binance's name, {form}, got {shown(value)}")
 
 
 def client_id(value: object) -> str:
@@ -152,27 +167,14 @@ def order_ids(order_id: object, client_order_id: object) -> tuple[int | None, st
     return (None, client_id(client_order_id)) if order_id is None else (whole("order_id", order_id), None)
 
 
-def seconds(name: str, value: object, *, least: float = 0.0, most: float = 86_400.0) -> float:
-    """A duration given as an option."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) <= most:
-        raise ConfigurationError(f"{name} must be from {least:g} to {most:g} seconds, got {shown(value)}")
-    return float(value)
-
-
-def max_wait(value: object) -> float:
-    """How long a call may wait unsent; infinity is allowed."""
-    if type(value) is float and value >= 0:
-        return value
-    try:
-        return seconds("it", value, most=math.inf)
-    except ConfigurationError:
-        raise InvalidOrder("max_wait", f"expected zero or more seconds, got {shown(value)}") from None
-
-
-def listed(name: str, items: Iterable[T], kind: type[T]) -> list[T]:
-    """`items` as a list, if they are all of one kind."""
-    if type(items) is not list and (isinstance(items, str | bytes) or not isinstance(items, Iterable)):
-        raise InvalidOrder(name, f"expected a list of {kind.__name__}, got {type(items).__name__}")
+def listed(name: str, items: Iterable[T], kind: type[T], most: int = MOST_ITEMS) -> list[T]:
+    """`items` as a list, if they are all of one kind. An endless iterable is read no further than `most`."""
+    if type(items) is not list:
+        if isinstance(items, str | bytes) or not isinstance(items, Iterable):
+            raise InvalidOrder(name, f"expected a list of {kind.__name__}, got {type(items).__name__}")
+        items = list(itertools.islice(items, most + 1))
+    if len(items) > most:
+        raise InvalidOrder(name, f"one call takes at most {most:,}")
     return [item if type(item) is kind else expected(name, item, kind) for item in items]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Protocol
 
-from binance_orders._model import values
+from binance_orders._model import times
 from binance_orders._model.replies import OrderInfo, Trade
 from binance_orders._orders.cancelling import Cancelling
 from binance_orders._orders.orphans import Orphans
@@ -111,10 +111,10 @@ class OrderHandle:
         assert info is not None
         return info
 
-    async def cancel(self, *, max_wait: float = DEFAULT_MAX_WAIT) -> OrderInfo:
+    async def cancel(self, *, max_wait: times.Duration = DEFAULT_MAX_WAIT) -> OrderInfo:
         """Cancel this order wherever it is, as `Client.cancel` does, and no other that has its client id."""
         cancelling = self._client().cancelling
-        [result] = await cancelling.run([cancelling.of(self._placement.record, values.max_wait(max_wait))])
+        [result] = await cancelling.run([cancelling.of(self._placement.record, times.max_wait(max_wait))])
         if isinstance(result, OrderError):
             result.client_order_id = self.client_order_id
             raise result

@@ -50,14 +50,14 @@ class Ids:
         if (number := next(self._orders)) >= _MOST_ORDERS:
             self._begin_run()
             return self.new(role)
-        return f"{self._run}{role}{number:x}"
+        return f"{self.run}{role}{number:x}"
 
     def new_bracket(self) -> Id:
         """What the ids of a new bracket's legs share."""
         if (number := next(self._brackets)) >= _MOST_BRACKETS:
             self._begin_run()
             return self.new_bracket()
-        return Id(self._run, ENTRY, number, 0)
+        return Id(self.run, ENTRY, number, 0)
 
     def parse(self, client_order_id: str | None) -> Id | None:
         """The parts of an id that this client made, or an earlier one of its name."""
@@ -70,5 +70,5 @@ class Ids:
         return parts is not None and (parts[2] in _ALGO_ROLES) == algo
 
     def _begin_run(self) -> None:
-        self._run = self._stem + "".join(secrets.choice(_RUN_LETTERS) for _ in range(10))
+        self.run = self._stem + "".join(secrets.choice(_RUN_LETTERS) for _ in range(10))
         self._orders, self._brackets = itertools.count(1), itertools.count(1)

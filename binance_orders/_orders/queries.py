@@ -75,9 +75,15 @@ class Queries:
         return None if found is None else self._store.apply(found, Source.READ)
 
     async def open(
-        self, symbol: str | None, conditional: bool | None, max_wait: float, lane: int = ENTRY
+        self,
+        symbol: str | None,
+        conditional: bool | None,
+        max_wait: float,
+        lane: int = ENTRY,
+        *,
+        as_listed: bool = False,
     ) -> list[OrderInfo]:
-        """The open orders of one symbol, or of all, less those that are known to have ended since."""
+        """The open orders of one symbol, or of all, and unless `as_listed` not those known to have ended since."""
         api = self._api
         endpoints = (api.open, api.open_algo) if symbol else (api.open_everywhere, api.open_algo_everywhere)
         params: Params = {"symbol": symbol} if symbol else {}
@@ -89,7 +95,11 @@ class Queries:
         )
         latest = [self._latest(info) for orders in lists for info in orders]
         records = (self._store.get(it.symbol, it.algo_id is not None, it.order_id) for it in latest)
-        return [it for it, record in zip(latest, records, strict=True) if record is None or record.rests]
+        return [
+            it
+            for it, record in zip(latest, records, strict=True)
+            if as_listed or record is None or record.rests
+        ]
 
     def _latest(self, info: OrderInfo) -> OrderInfo:
         """What a read says, unless newer word has come by another way."""

@@ -74,9 +74,9 @@ class OrderStore:
         """The resting orders of every symbol."""
         return itertools.chain.from_iterable(self.resting.values())
 
-    def latest_placed(self, symbol: str | None) -> OrderRecord | None:
-        """The newest ordinary order that this client has placed, on one symbol or on any."""
-        placed = (it for it in self._records if it.placed_serial and it.info and not it.algo)
+    def latest_placed(self, symbol: str | None, algo: bool) -> OrderRecord | None:
+        """The newest order that this client has placed in a book, on one symbol or on any."""
+        placed = (it for it in self._records if it.placed_serial and it.info and it.algo == algo)
         return max(
             (it for it in placed if symbol in (None, it.symbol)), key=lambda it: it.created_ms, default=None
         )

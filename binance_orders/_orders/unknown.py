@@ -72,7 +72,9 @@ def restore(error: OutcomeUnknown, market: str, store: OrderStore) -> Write:
     try:
         stored = msgspec.convert(error._claim, _Stored)
     except msgspec.ValidationError:
-        raise InvalidOrder("unknown", "this OutcomeUnknown was not raised by a client") from None
+        raise InvalidOrder(
+            "unknown", "this OutcomeUnknown is not about an order that a client sent"
+        ) from None
     if stored.market != market:
         raise InvalidOrder("unknown", f"it needs a {stored.market} client")
     symbol, name = stored.symbol, stored.client_order_id

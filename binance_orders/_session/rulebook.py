@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import re
 from collections.abc import Collection
 from decimal import Decimal
 
@@ -15,6 +16,7 @@ from binance_orders._session.session import Session
 from binance_orders._wire import listing
 from binance_orders.errors import AuthenticationFailed, InvalidOrder, OrderError, RegionBlocked
 
+_SPELLINGS = {"usdm": re.compile(r".+USD[TC](_[0-9]{6})?"), "coinm": re.compile(r".+USD_(PERP|[0-9]{6})")}
 _REFRESH = 3600.0
 # Reloads on doubt are rationed, so that a stream of bad orders cannot fetch a megabyte each.
 _BURST, _REFILL = 3, 5.0
@@ -30,6 +32,9 @@ class Rulebook:
         self._parsed: dict[str, SymbolRules] = {}
         self._reload: asyncio.Task[None] | None = None
         self._ration_at = 0.0
+        self._is_other_markets = _SPELLINGS[
+            "coinm" if session.settings.market == "usdm" else "usdm"
+        ].fullmatch
 
     def rules(self, symbol: str) -> SymbolRules:
         """The rules of a listed symbol, or `InvalidOrder`."""
@@ -37,9 +42,24 @@ class Rulebook:
         if rules is None:
             rules = self._listing.rules(symbol)
             if rules is None:
-                raise InvalidOrder("symbol", f"{symbol} is not listed on {self._session.settings.market}")
+                raise self._unlisted(symbol)
             self._parsed[symbol] = rules
         return rules
+
+    def check_market(self, symbol: str) -> None:
+        """Raise `InvalidOrder` for a symbol that is spelt as the other market's are."""
+        if symbol not in self._listing.symbols and self._is_other_markets(symbol):
+            raise self._unlisted(symbol)
+
+    def _unlisted(self, symbol: str) -> InvalidOrder:
+        market, base = self._session.settings.market, symbol.rpartition("USD")[0] or symbol
+        other, perpetual = ("coinm", f"{base}USDT") if market == "usdm" else ("usdm", f"{base}USD_PERP")
+        text = f"{symbol} is not listed on {market}"
+        if self._is_other_markets(symbol):
+            text += f'; it needs a client with market="{other}"'
+        if perpetual in self._listing.symbols:
+            text += f"; this market has {perpetual}"
+        return InvalidOrder("symbol", text)
 
     def symbols(self) -> list[str]:
         """Every listed symbol."""

@@ -32,7 +32,7 @@ from binance_orders._wire.decode import Decoder
 from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import COUNTER_NAMES, Endpoint, Endpoints
 from binance_orders._wire.outcome import Failure, Verdict
-from binance_orders.errors import BudgetTimeout, NoReply, OrderError, RateLimited
+from binance_orders.errors import BudgetTimeout, ConfigurationError, NoReply, OrderError, RateLimited
 
 T = TypeVar("T")
 Carrier = Callable[[Request], Awaitable[None]]
@@ -45,6 +45,7 @@ class Session:
     def __init__(self, settings: Settings, governor: Governor) -> None:
         self.settings = settings
         self.api = Endpoints(settings.market)
+        self.loop = asyncio.get_running_loop()
         self.tasks = Tasks()
         # A request that has not arrived this long after it left never will, as its timestamp is too old.
         self.stamp_life = settings.recv_window_ms / 1000 + _STAMP_LEAD
@@ -69,6 +70,14 @@ class Session:
         self._hooked = hooks.sent is not None or hooks.answered is not None
         if hooks.throttled is not None:
             self.permits.on_throttled = self._throttled
+
+    def check_loop(self) -> None:
+        """On another event loop, a request would execute and its reply be lost."""
+        if asyncio._get_running_loop() is not self.loop:
+            raise ConfigurationError(
+                "not sent: the client was opened on another event loop. Keep it within one `asyncio.run`, and "
+                "call it from other threads with `asyncio.run_coroutine_threadsafe`"
+            )
 
     def send(
         self,
@@ -190,6 +199,7 @@ class Session:
         self, request: Request, decoder: Decoder[T], lane: int, carrier: Carrier | None = None
     ) -> T | Failure:
         """Wait for a permit, or raise `NotSent`; then make one request. Cancelling withdraws it if it can."""
+        self.check_loop()
         permit = await self.permits.acquire(request.endpoint, lane, request.deadline)
         answer: asyncio.Future[T | Failure] = asyncio.get_running_loop().create_future()
 
@@ -307,6 +317,7 @@ class Session:
             code,
             request.left_at - request.asked_at,
             request.ended_at - request.left_at,
+            *(None if it < 0 else it for it in request.readings),
         )
         log.debug("%s", event)
         fire(self._hooks.answered, event)

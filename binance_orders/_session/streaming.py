@@ -84,7 +84,7 @@ async def _hand_over(subscriber: Subscriber, old: Channel) -> Channel | None:
             if fresh is None or not fresh.is_open:
                 break
             # Once the old one has reached the new one's frames, nothing lies between them.
-            if any(frame in seen for frame in held) if held else old.is_open:
+            if any(frame in seen for frame in held) if held else old.is_open and not seen:
                 channel, fresh = fresh, None
                 channel.on_frame = from_new
                 old.end("it was replaced")

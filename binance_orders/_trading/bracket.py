@@ -9,19 +9,22 @@ from collections.abc import Coroutine
 from decimal import Decimal
 from typing import Any
 
-from binance_orders._model import events
+from binance_orders._account.reconciler import BAD_SYMBOL
+from binance_orders._model import events, times
 from binance_orders._model.hooks import log
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders import ids
 from binance_orders._orders.handle import OrderHandle
-from binance_orders._orders.record import OrderRecord
+from binance_orders._orders.record import OrderRecord, can_rest
 from binance_orders._session import retry
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._session.tasks import all_of
 from binance_orders._trading.desk import Desk, closing_orders
 from binance_orders._trading.legs import Legs, Outcome, has_ended, has_fired
 from binance_orders.errors import (
+    BudgetTimeout,
+    ConnectionFailed,
     InvalidOrder,
     NoReply,
     NotOpen,
@@ -30,10 +33,13 @@ from binance_orders.errors import (
     ReduceOnlyRejected,
     Rejected,
     Withdrawn,
+    WouldTrigger,
 )
 
+_EXIT_ENDED = "an exit ended before the entry could leave"
 _NEEDS_A_POSITION = (-2022, -4509)
-_USUAL_LAG, _LONGEST_LAG = 1.0, 10.0
+_GLANCE, _USUAL_LAG, _LONGEST_LAG, _LONGEST_INVISIBLE = 0.01, 1.0, 10.0, 60.0
+_DAY_MS = 86_400_000
 
 
 class Bracket:
@@ -49,6 +55,8 @@ class Bracket:
         self._ending: Outcome | None = None  # decided, and being carried out
         self._halted = False  # a sweep is ending its orders, and it must send no more
         self._may_enter = True
+        self._entry_echoed = False  # the stream has shown how the entry ended
+        self._trouble: OrderError | None = None
         self._unwatched = False  # the position may have been closed unseen
         self._cancelled: set[OrderHandle] = set()
         self._sized: dict[str, Decimal] = {}  # the last size that each exit was tried at
@@ -97,10 +105,20 @@ class Bracket:
             raise NoReply("the client was closed before the bracket ended; its orders may still be open")
         return self._outcome
 
-    async def close(self) -> Outcome:
-        """End the trade now: cancel the entry, close what it filled at the market, and then cancel the exits."""
-        self._ending = self._ending or "closed"
-        self._news.set()
+    async def close(self, *, max_wait: times.Duration = DEFAULT_MAX_WAIT) -> Outcome:
+        """End the trade now: cancel the entry, close what it filled at the market, and then cancel the exits.
+
+        If that takes over `max_wait`, it raises `NoReply` and the bracket keeps trying.
+        """
+        seconds = times.max_wait(max_wait)
+        if self._task is not None and not self._task.done():
+            self._desk.session.check_loop()
+            self._ending = self._ending or "closed"
+            self._news.set()
+            if not (await asyncio.wait([self._task], timeout=min(seconds, 1e9)))[0]:
+                raise NoReply(
+                    f"the bracket has not ended, and is still trying: {self._trouble or 'no reply yet'}"
+                )
         return await self.done()
 
     # Its client calls these
@@ -120,6 +138,26 @@ class Bracket:
             raise NoReply("the client was closed while the bracket was being placed; its orders may be open")
         if (error := entered.result()) is not None:
             raise error
+        if not can_rest(entry.type, entry.time_in_force):
+            await self._until_protected(DEFAULT_MAX_WAIT)
+
+    async def _leave(self, grace: float) -> None:
+        """The client is about to close. An entry that waits for its position to get a stop must not outlive it."""
+        if self._is_bare() and self._legs.handles[ids.ENTRY]:
+            with contextlib.suppress(OrderError, TimeoutError):
+                async with asyncio.timeout(grace):
+                    await self._cancel(self._legs.handles[ids.ENTRY])
+                    await self._until_protected(grace)
+            if self._is_bare():
+                log.error("%r may hold a position with no stop; `recover` will close it", self)
+
+    def _is_bare(self) -> bool:
+        return self._outcome is None and self.stop_loss is None
+
+    async def _until_protected(self, seconds: float) -> None:
+        until = self._desk.session.now() + seconds
+        while self._is_bare() and self._task and not self._task.done() and self._desk.session.now() < until:
+            await asyncio.wait([self._task], timeout=_GLANCE)
 
     async def _resume(self, has_position: bool) -> None:
         """Take up a bracket from its orders, and return once it has done what was due."""
@@ -135,9 +173,12 @@ class Bracket:
         """Send no entry from now on; or, as both books are being swept, nothing at all."""
         self._may_enter = False
         self._halted |= wholly
-        for handle in self._legs.handles[ids.ENTRY]:
-            self._desk.sender.withdraw(handle._placement, Withdrawn("not sent: the bracket was called off"))
+        self._withdraw_entry("the bracket was called off")
         self._news.set()
+
+    def _withdraw_entry(self, cause: str) -> None:
+        for handle in self._legs.handles[ids.ENTRY]:
+            self._desk.sender.withdraw(handle._placement, Withdrawn(f"not sent: {cause}"))
 
     # Its life
 
@@ -153,8 +194,13 @@ class Bracket:
                 try:
                     await self._advance()
                 except OrderError as error:
-                    log.warning("%r could not act, and will try again: %s", self, error)
-                    await pacer.wait()
+                    self._trouble = error
+                    if getattr(error, "code", 0) in BAD_SYMBOL or not desk.rulebook.lists(self.symbol):
+                        log.warning("%r has ended, as its symbol no longer trades: %s", self, error)
+                        self._outcome = "cancelled"
+                    else:
+                        log.warning("%r could not act, and will try again: %s", self, error)
+                        await pacer.wait()
         finally:
             desk.store.observers.remove(self._on_change)
             await desk.feed.detach(self._on_event)
@@ -172,6 +218,8 @@ class Bracket:
                     raise
                 await self._desk.feed.ready()  # only the stream will tell of the first fill
             role = ids.ENTRY
+            if legs.ending() is not None:
+                raise Withdrawn(f"not sent: {_EXIT_ENDED}")
             await self._place(role, entry, deadline - now())
             entered.set_result(None)
         except OrderError as error:
@@ -248,7 +296,7 @@ class Bracket:
             fits = latest is not None and (
                 has_ended(latest) or (latest.info and latest.info.orig_qty) == size
             )
-            if legs.held() and not fits and self._sized.get(role) != size:
+            if (legs.held() or latest) and not fits and self._sized.get(role) != size:
                 self._sized[role] = size
                 try:
                     await self._place(role, legs.exit_order(role, size), DEFAULT_MAX_WAIT)
@@ -256,6 +304,14 @@ class Bracket:
                     log.warning("%r could not place an exit: %s", self, error)
                     if role == ids.STOP and latest is None:
                         self._ending = "closed"
+                    elif isinstance(error, WouldTrigger) and latest is None:
+                        self._ending = "take_profit"
+                    elif (
+                        isinstance(error, BudgetTimeout | ConnectionFailed)
+                        or getattr(error, "status", 0) == 503
+                    ):
+                        del self._sized[role]
+                        raise
                 return True
         return False
 
@@ -263,11 +319,10 @@ class Bracket:
         """A reduce-only stop outlives a position that was closed by other means, and could hit a later one."""
         desk, legs, entry = self._desk, self._legs, self.entry
         if entry is not None and entry.info is not None and entry.filled_qty and legs.latest(ids.STOP):
-            filled_ago = (desk.session.clock.ms() - (entry.info.update_time or 0)) / 1000
-            if filled_ago < _LONGEST_LAG:  # until then, a read that lags could show the time before the fill
+            if not await self._reads_show(entry):
                 self._idle.set()
                 with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(_LONGEST_LAG - max(0.0, filled_ago)):
+                    async with asyncio.timeout(_LONGEST_LAG / 2):
                         await self._news.wait()
                 return
             positions = await desk.account.positions(legs.symbol, DEFAULT_MAX_WAIT)
@@ -275,11 +330,28 @@ class Bracket:
                 self._ending = legs.ending() or "cancelled"
         self._unwatched = False
 
+    async def _reads_show(self, entry: OrderHandle) -> bool:
+        """Whether they have caught up with its fills. One that lags would show the time before the position."""
+        info, fills = entry.info, entry.fills
+        filled_ms = fills[-1].time if fills else (info and info.update_time) or 0
+        age_ms = self._desk.session.clock.ms() - filled_ms
+        if not _LONGEST_LAG * 1000 <= age_ms < _DAY_MS:
+            return age_ms >= _DAY_MS
+        trades = await self._desk.history.trades(
+            self.symbol, filled_ms - (0 if fills else _DAY_MS), filled_ms, DEFAULT_MAX_WAIT
+        )
+        return any(info and it.order_id == info.order_id for it in trades)
+
     async def _end(self, outcome: Outcome) -> None:
         """The exits go last, so that whatever is held keeps its stop."""
         legs = self._legs
         await self._cancel(legs.handles[ids.ENTRY])
+        if outcome == "cancelled" and not self._halted and self.entry is not None and self.entry.filled_qty:
+            await self.entry.done()
+            if legs.filled_after_its_stop():
+                outcome = self._ending = "closed"
         if outcome != "cancelled" and not self._halted:
+            await self._settle_lost_closes()
             fired = [it for role in legs.triggers for it in legs.handles[role] if has_fired(it)]
             await all_of(
                 *(it.done() for it in [*legs.handles[ids.ENTRY], *fired, *legs.handles[ids.CLOSE]] if it.info)
@@ -290,6 +362,16 @@ class Bracket:
         self._outcome = legs.outcome(outcome)
         if self._outcome == "cancelled" and legs.held() and not self._halted:
             log.warning("%r lost its stop to a cancel, or its position to another order", self)
+
+    async def _settle_lost_closes(self) -> None:
+        """Another closing order could sell what is not this bracket's, so first look for one whose reply was lost."""
+        desk, legs = self._desk, self._legs
+        for handle in [it for it in legs.handles[ids.CLOSE] if it.info is None]:
+            await desk.queries.find(self.symbol, None, handle.client_order_id, False, DEFAULT_MAX_WAIT)
+            if handle.info is None and desk.session.now() < handle._placement.asked_at + _LONGEST_INVISIBLE:
+                positions = await desk.account.positions(self.symbol, DEFAULT_MAX_WAIT)
+                if any(abs(it.position_amt) > legs.held() for it in positions if legs.is_closed_by_exits(it)):
+                    raise NoReply("a closing order has had no reply, and may yet show")
 
     async def _close_held(self) -> bool:
         """Send one closing order. Returns false if there is no position left to close."""
@@ -339,21 +421,22 @@ class Bracket:
 
     def _on_change(self, record: OrderRecord) -> None:
         if record.symbol == self._legs.symbol and record.has_handle:
+            if self.entry is None and self._legs.ending() is not None:
+                asyncio.get_running_loop().call_soon(self._withdraw_entry, _EXIT_ENDED)
             self._news.set()
 
     def _on_event(self, event: events.Event | None) -> None:
         if isinstance(event, events.StreamGap):
             self._unwatched = True
             self._news.set()
+        elif isinstance(event, events.OrderUpdate) and event.client_order_id == self._legs.key.leg(ids.ENTRY):
+            self._entry_echoed = event.status not in ("NEW", "PARTIALLY_FILLED")
         elif isinstance(event, events.AccountUpdate) and (entry := self.entry) is not None and entry.info:
             ours, filled_ms = (self.symbol, self._legs.position_side or "BOTH"), entry.info.update_time or 0
             flat = any(
                 (it.symbol, it.position_side) == ours and not it.position_amt for it in event.positions
             )
-            if (
-                flat
-                and has_ended(entry)
-                and filled_ms <= max(entry._placement.record.streamed_ms, (event.time or 0) - 1)
-            ):
+            # An entry that reverses a position can pass through zero between its own fills.
+            if flat and has_ended(entry) and (self._entry_echoed or filled_ms < (event.time or 0)):
                 self._ending = self._ending or "cancelled"
                 self._news.set()

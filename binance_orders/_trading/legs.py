@@ -15,6 +15,7 @@ from binance_orders._orders.record import ZERO
 from binance_orders.errors import InvalidOrder
 
 Outcome = Literal["stop_loss", "take_profit", "closed", "unfilled", "cancelled"]
+_UNFIRED = ("NEW", "CANCELED", "CLOSED", "EXPIRED")
 _EXITS: dict[str, Outcome] = {ids.STOP: "stop_loss", ids.TARGET: "take_profit"}
 
 
@@ -27,6 +28,7 @@ class Legs:
         self.exit_side = side
         self.position_side = position_side if position_side in ("LONG", "SHORT") else None
         self.quantity = ZERO
+        self.sold_by_others = ZERO  # as far as a recovery has found
         self.triggers: dict[str, Decimal] = {}
         self.handles: defaultdict[str, list[OrderHandle]] = defaultdict(list)  # by role, oldest first
         self.attempts: defaultdict[str, int] = defaultdict(int)
@@ -93,12 +95,14 @@ class Legs:
                 for role, each in self.handles.items()
                 for it in each
             )
-            return max(ZERO, sum(signed, ZERO))
+            return max(ZERO, sum(signed, -self.sold_by_others))
 
     def size(self) -> Decimal:
         """What the exits should be for: all that the entry has filled, or still can."""
         entry = self.latest(ids.ENTRY)
-        return entry.filled_qty if entry is not None and has_ended(entry) else self.quantity
+        if entry is None or entry.info is None:
+            return self.quantity
+        return entry.filled_qty if has_ended(entry) else entry.info.orig_qty or self.quantity
 
     def ending(self) -> Outcome | None:
         """Why the trade is over, if it is."""
@@ -110,13 +114,22 @@ class Legs:
             return "closed"
         if entry is not None and has_ended(entry) and not entry.filled_qty:
             return "unfilled"
-        return "cancelled" if stop is not None and has_ended(stop) else None
+        if stop is None or stop.info is None or stop.info.is_open:
+            return None
+        return "closed" if stop.info.status == "EXPIRED" else "cancelled"
+
+    def filled_after_its_stop(self) -> bool:
+        """Whether the entry has traded since the stop ended."""
+        entry, stop = self.latest(ids.ENTRY), self.latest(ids.STOP)
+        if entry is None or stop is None or stop.info is None or stop.info.is_open:
+            return False
+        return any(it.time > (stop.info.update_time or it.time) for it in entry.fills)
 
     def outcome(self, ending: Outcome) -> Outcome:
         """How it ended, by what has filled."""
         filled = {role for role, each in self.handles.items() if any(it.filled_qty for it in each)}
         if ids.ENTRY not in filled and ending != "cancelled":
-            return "unfilled"
+            ending = "unfilled"
         return next((outcome for role, outcome in _EXITS.items() if role in filled), ending)
 
 
@@ -126,6 +139,8 @@ def has_ended(handle: OrderHandle) -> bool:
 
 
 def has_fired(handle: OrderHandle) -> bool:
-    """Whether a conditional order has left its book other than by a cancel: triggered, rejected or expired."""
+    """Whether a conditional order has left its book by its trigger, whatever came of that."""
     info = handle.info
-    return info is not None and (info.status not in ("NEW", "CANCELED", "CLOSED") or info.type == "MARKET")
+    return info is not None and (
+        info.status not in _UNFIRED or info.type == "MARKET" or bool(info.trigger_time)
+    )

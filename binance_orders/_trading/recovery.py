@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections import defaultdict
 
+from binance_orders._model.hooks import log
 from binance_orders._model.replies import OrderInfo, Position, Trade
 from binance_orders._orders import ids
 from binance_orders._orders.handle import OrderHandle
@@ -13,9 +14,12 @@ from binance_orders._session.tasks import all_of
 from binance_orders._trading.bracket import Bracket
 from binance_orders._trading.desk import Desk
 from binance_orders._trading.legs import Legs, has_ended
+from binance_orders.errors import OrderError
 
-_USUAL_LAG = 1.0
+_USUAL_LAG, _LONGEST_LAG = 1.0, 10.0
 _DAY_MS = 86_400_000
+_REACH_MS = 89 * _DAY_MS
+_SETTING_UP_MS = 600_000  # from the first of a bracket's orders to its entry, at most
 _FEW_SYMBOLS = 60  # in a listing, each of which can be asked for its history
 
 
@@ -28,6 +32,9 @@ class Recovery:
         self._brackets = brackets
         self._max_wait = max_wait
         self._handles: dict[str, OrderHandle] = {}
+        self._positions: list[Position] = []
+        self._resumed: set[ids.Id] = set()
+        self._earlier_runs_only = False
         self._trades: defaultdict[str, list[Trade]] = defaultdict(list)
 
     async def run(
@@ -44,46 +51,98 @@ class Recovery:
             # The old process was dead before this client opened, so by then its last request has arrived or never will.
             await asyncio.sleep(opened_at + session.stamp_life + _USUAL_LAG - session.now())
             await self._read(symbols, since_ms)
-            for handle in self._handles.values():
-                if (parts := self._ids.parse(handle.client_order_id)) and parts.role == ids.QUOTE:
-                    desk.quoting.take_up(handle._placement.record)
         await self._resume_brackets()
+        if (left := opened_at + session.stamp_life + _LONGEST_LAG - session.now()) > 0:
+            session.tasks.spawn(self._look_again(symbols, left))
         return sorted(self._handles.values(), key=lambda it: it._placement.record.created_ms)
+
+    async def _look_again(self, symbols: list[str] | None, delay: float) -> None:
+        """Reads that lagged will have hidden the old process's last orders."""
+        await asyncio.sleep(delay)
+        self._earlier_runs_only = True
+        try:
+            await self._read(symbols, self._desk.session.clock.ms() - _SETTING_UP_MS)
+            await self._resume_brackets()
+        except OrderError as error:
+            log.warning("recover could not take its second look: %s", error)
 
     async def _read(self, symbols: list[str] | None, since_ms: int) -> None:
         desk, wait = self._desk, self._max_wait
         scope: list[str | None] = [None] if symbols is None else [*symbols]
-        found = [it for symbol in scope for it in await desk.queries.open(symbol, None, wait)]
-        self._keep(found, [])
+        for symbol in scope:
+            self._keep(await desk.queries.open(symbol, None, wait), [])
+        self._positions = [
+            it for it in await desk.account.positions(None, wait) if not symbols or it.symbol in symbols
+        ]
         listed, everywhere = desk.rulebook.symbols(), None
         if symbols is None and len(listed) > _FEW_SYMBOLS and desk.session.settings.market == "usdm":
             everywhere = await desk.history.orders(None, since_ms, None, False, wait)
-            symbols = sorted({it.symbol for it in [*found, *everywhere] if self._is_ours(it)})
+            self._keep(everywhere, [])
+            ours = {it._placement.record.symbol for it in self._handles.values()}
+            symbols = sorted(ours | {it.symbol for it in self._positions})
         for symbol in listed if symbols is None else symbols:
             with desk.reconciler.unless_refused(symbol):
                 await self._read_history(symbol, since_ms, everywhere)
+                await self._read_older_brackets(symbol, since_ms)
 
     async def _read_history(self, symbol: str, since_ms: int, everywhere: list[OrderInfo] | None) -> None:
-        desk, history, wait = self._desk, self._desk.history, self._max_wait
-        orders = (
-            await history.orders(symbol, since_ms, None, True, wait)
-            if desk.session.settings.algo_book
-            else []
-        )
-        if everywhere is None:
-            orders += await history.orders(symbol, since_ms, None, False, wait)
-        orders += [it for it in everywhere or () if it.symbol == symbol]
-        trades = [it for it in await history.trades(symbol, since_ms, None, wait) if it.symbol == symbol]
-        self._trades[symbol] = trades
+        orders = await self._orders(symbol, since_ms, everywhere)
+        trades = self._trades[symbol] = await self._fills(symbol, since_ms, None)
         self._keep(orders, trades)
         # History goes by when an order was made, so an older one shows only by its fills.
-        for order_id in {it.order_id for it in trades} - {it.order_id for it in orders if it.algo_id is None}:
-            record = await desk.queries.find(symbol, order_id, None, False, wait)
-            if record is not None and record.info is not None:
-                self._keep([record.info], [it for it in trades if it.order_id == order_id])
+        known = {it.order_id for it in orders if it.algo_id is None}
+        self._keep(await self._orders_of([it for it in trades if it.order_id not in known]), trades)
+
+    async def _read_older_brackets(self, symbol: str, since_ms: int) -> None:
+        """One that may not be over is judged by all its orders, however old."""
+        oldest_ms = self._desk.session.clock.ms() - _REACH_MS
+        changed = [it.update_time or since_ms for it in self._positions if it.symbol == symbol]
+        for time in (it for it in changed if oldest_ms < it < since_ms):
+            trades = await self._fills(symbol, time - 1000, time + 1000)
+            self._keep(
+                [it for it in await self._orders_of(trades) if self._bracket_of(it.client_order_id)], []
+            )
+        began = {
+            key: min(it._placement.record.created_ms for _, it in members) - _SETTING_UP_MS
+            for key, members in self._grouped().items()
+            if members[0][1]._placement.record.symbol == symbol
+            and (changed or not all(has_ended(it) for _, it in members))
+        }
+        if (first_ms := max(oldest_ms, min(began.values(), default=since_ms))) < since_ms:
+            orders = await self._orders(symbol, first_ms, None)
+            self._trades[symbol] = await self._fills(symbol, first_ms, None)
+            self._keep(
+                [it for it in orders if self._bracket_of(it.client_order_id) in began], self._trades[symbol]
+            )
+
+    async def _orders(
+        self, symbol: str, since_ms: int, everywhere: list[OrderInfo] | None
+    ) -> list[OrderInfo]:
+        history, wait = self._desk.history, self._max_wait
+        stops = (
+            await history.orders(symbol, since_ms, None, True, wait)
+            if self._desk.session.settings.algo_book
+            else []
+        )
+        others = (
+            await history.orders(symbol, since_ms, None, False, wait) if everywhere is None else everywhere
+        )
+        return [it for it in stops + others if it.symbol == symbol]
+
+    async def _fills(self, symbol: str, first_ms: int, last_ms: int | None) -> list[Trade]:
+        trades = await self._desk.history.trades(symbol, first_ms, last_ms, self._max_wait)
+        return [it for it in trades if it.symbol == symbol]
+
+    async def _orders_of(self, trades: list[Trade]) -> list[OrderInfo]:
+        find, keys = self._desk.queries.find, {(it.symbol, it.order_id) for it in trades}
+        records = [await find(symbol, order_id, None, False, self._max_wait) for symbol, order_id in keys]
+        return [it.info for it in records if it is not None and it.info is not None]
 
     def _is_ours(self, info: OrderInfo) -> bool:
-        return self._ids.parse(info.client_order_id) is not None and self._desk.rulebook.lists(info.symbol)
+        parts = self._ids.parse(info.client_order_id)
+        if parts is None or (self._earlier_runs_only and parts.run == self._ids.run):
+            return False
+        return self._desk.rulebook.lists(info.symbol)
 
     def _keep(self, orders: list[OrderInfo], trades: list[Trade]) -> None:
         store, fills = self._desk.store, defaultdict(list)
@@ -96,40 +155,59 @@ class Recovery:
                 record.algo and not known._placement.record.algo
             ):  # a stop's child has its id
                 self._handles[info.client_order_id] = self._desk.handle_of(record.parent or record)
+            if (parts := self._ids.parse(info.client_order_id)) and parts.role == ids.QUOTE:
+                self._desk.quoting.take_up(record)
             for trade in () if record.algo else fills[info.order_id or 0]:
                 store.add_fill(trade, Source.READ)
 
+    def _bracket_of(self, client_order_id: str) -> ids.Id | None:
+        parts = self._ids.parse(client_order_id)
+        if parts is None or parts.role not in (ids.ENTRY, ids.STOP, ids.TARGET, ids.CLOSE):
+            return None
+        return parts._replace(role=ids.ENTRY, attempt=0)
+
+    def _grouped(self) -> dict[ids.Id, list[tuple[ids.Id, OrderHandle]]]:
+        """The orders of each bracket that this client does not run already."""
+        grouped = defaultdict(list)
+        for name, handle in self._handles.items():
+            key, parts = self._bracket_of(name), self._ids.parse(name)
+            if key and parts and key.leg(ids.ENTRY) not in self._brackets and key not in self._resumed:
+                grouped[key].append((parts, handle))
+        return grouped
+
     async def _resume_brackets(self) -> None:
-        grouped: defaultdict[ids.Id, list[tuple[ids.Id, OrderHandle]]] = defaultdict(list)
-        for handle in self._handles.values():
-            parts = self._ids.parse(handle.client_order_id)
-            if parts is not None and parts.role in (ids.ENTRY, ids.STOP, ids.TARGET, ids.CLOSE):
-                grouped[parts._replace(role=ids.ENTRY, attempt=0)].append((parts, handle))
-        if not grouped:
+        if not self._grouped():
             return
-        positions = await self._desk.account.positions(None, self._max_wait)
+        positions = await self._desk.account.positions(None, self._max_wait)  # no older than the fills are
         resuming = []
-        for key, members in grouped.items():
+        for key, members in self._grouped().items():
             legs = _legs_of(key, members)
             has_position = any(map(legs.is_closed_by_exits, positions))
-            if key.leg(ids.ENTRY) not in self._brackets and self._is_unfinished(legs, positions):
+            if self._is_unfinished(legs, has_position):
+                self._resumed.add(key)
                 bracket = self._brackets[key.leg(ids.ENTRY)] = Bracket(self._desk, legs)
                 resuming.append(bracket._resume(has_position))
         await all_of(*resuming)
 
-    def _is_unfinished(self, legs: Legs, positions: list[Position]) -> bool:
+    def _is_unfinished(self, legs: Legs, has_position: bool) -> bool:
         """One with no order open may still hold what no stop ever covered, or what its stop failed to close."""
-        if not all(has_ended(it) for each in legs.handles.values() for it in each):
+        handles, entry = [it for each in legs.handles.values() for it in each], legs.latest(ids.ENTRY)
+        if entry is not None and entry.fills and (legs.ending() or legs.latest(ids.STOP) is None):
+            # It is about to be closed at the market. What others have sold since it filled is no longer its own.
+            own = {it.info.order_id for it in handles if it.info}
+            legs.sold_by_others = sum(
+                (
+                    it.qty
+                    for it in self._trades[legs.symbol]
+                    if (it.side, it.position_side or "BOTH") == (legs.exit_side, legs.position_side or "BOTH")
+                    and it.id > entry.fills[0].id
+                    and it.order_id not in own
+                ),
+                ZERO,
+            )
+        if not all(map(has_ended, handles)):
             return True
-        entry = legs.latest(ids.ENTRY)
-        if entry is None or entry.info is None or not legs.held() or legs.ending() == "cancelled":
-            return False
-        # If the position has been traded since, what is there now need not be this bracket's.
-        last_ms = max(it.info.update_time or 0 for each in legs.handles.values() for it in each if it.info)
-        later = (
-            it.qty for it in self._trades[legs.symbol] if it.time > last_ms and it.side == legs.exit_side
-        )
-        return any(map(legs.is_closed_by_exits, positions)) and sum(later, ZERO) < legs.held()
+        return has_position and bool(legs.held()) and legs.ending() != "cancelled"
 
 
 def _legs_of(key: ids.Id, members: list[tuple[ids.Id, OrderHandle]]) -> Legs:

@@ -19,7 +19,7 @@ from binance_orders._transport.request import DEADLINE_GRACE, MAX_REPLY_BYTES, R
 from binance_orders._transport.timeouts import Timeouts
 from binance_orders._wire import encode
 from binance_orders._wire.credentials import Credentials
-from binance_orders._wire.endpoints import Cost, Endpoint
+from binance_orders._wire.endpoints import Cost
 
 _TEN, _MINUTE, _WEIGHT = map(istr, ("X-MBX-ORDER-COUNT-10S", "X-MBX-ORDER-COUNT-1M", "X-MBX-USED-WEIGHT-1M"))
 _KEY = istr("X-MBX-APIKEY")
@@ -50,7 +50,7 @@ class Rest:
         self._base_url = base_url
         self._clock = clock
         self._pause_for = pause_for
-        self._urls: dict[Endpoint, URL] = {}
+        self._urls: dict[str, URL] = {}
         self._credentials = credentials
         self._window = f"recvWindow={recv_window_ms}&timestamp="
         self._session = aiohttp.ClientSession(
@@ -64,9 +64,9 @@ class Rest:
     async def send(self, request: Request) -> None:
         """Make the request, once, and record the result in `request`."""
         # aiohttp gets the same URL object each time, so it parses it once. `_depart` adds the query.
-        url = self._urls.get(request.endpoint)
+        url = self._urls.get(request.endpoint.path)
         if url is None:
-            url = self._urls[request.endpoint] = URL(self._base_url + request.endpoint.path)
+            url = self._urls[request.endpoint.path] = URL(self._base_url + request.endpoint.path)
         token = current_request.set(request)
         try:
             response = await self._session.request(request.endpoint.method, url, allow_redirects=False)

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import msgspec
 
+from binance_orders._model.account import AccountTotals, CommissionRates, Income, LeverageBracket
 from binance_orders._model.ratios import TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
 from binance_orders._wire.outcome import UNREADABLE, Failure, Verdict, classify
@@ -80,6 +81,26 @@ def _book_ticker(data: Any) -> BookTicker:
     return msgspec.convert(data[0] if isinstance(data, list) else data, BookTicker, strict=False)
 
 
+def _leverage_brackets(data: Any) -> list[LeverageBracket]:
+    rows = (data[0] if isinstance(data, list) else data)["brackets"]
+    # COIN-M's documents spell the floor with a stray letter.
+    return msgspec.convert(
+        [{"qtyFloor": it.get("qtylFloor"), **it} for it in map(dict, rows)],
+        list[LeverageBracket],
+        strict=False,
+    )
+
+
+def anything(body: Body) -> Any:
+    """Whatever JSON it is, unless that is an error."""
+    try:
+        data = msgspec.json.decode(body)
+    except UNREADABLE:
+        return classify(200, body)
+    failed = isinstance(data, dict) and isinstance(code := data.get("code"), int) and code < 0
+    return classify(200, body) if failed else data
+
+
 def _indicators(data: Any) -> list[TradingIndicator]:
     rows = [{"symbol": symbol, **row} for symbol, each in dict(data["indicators"]).items() for row in each]
     return msgspec.convert(rows, list[TradingIndicator], strict=False)
@@ -123,7 +144,13 @@ trades = _shape(list[Trade])
 positions = _shape(list[Position])
 balances = _shape(list[Balance])
 leverage = _shape(Leverage)
+income = _shape(list[Income])
+commission_rates = _shape(CommissionRates)
+account_totals = _shape(AccountTotals)
+leverage_brackets = lenient(_leverage_brackets)
+margin_types = lenient(lambda data: {it["symbol"]: str(it["marginType"]).upper() for it in data})
 book_ticker = lenient(_book_ticker)
+book_tickers = _shape(list[BookTicker])
 indicators = lenient(_indicators)
 server_time = lenient(lambda data: msgspec.convert(data["serverTime"], int, strict=False))
 hedge_mode = lenient(lambda data: msgspec.convert(data["dualSidePosition"], bool, strict=False))

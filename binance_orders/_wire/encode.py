@@ -13,9 +13,10 @@ from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.values import plain
 
-# Decimals and booleans are strings: real JSON booleans fail in batches. Ids and times are integers.
+# Decimals and booleans are strings. Ids and times are integers, as the socket API and lists of ids need them.
 Params: TypeAlias = dict[str, str | int]
 
+_INTEGERS = frozenset({"orderId", "modifyId", "goodTillDate"})
 _json = msgspec.json.Encoder().encode
 _UNRESERVED = (string.ascii_letters + string.digits + "-._~").encode()
 _JSON_PUNCTUATION = {bytes([char]): b"%%%02X" % char for char in b'[]{}:,"'}
@@ -105,6 +106,8 @@ def query(params: Params) -> str:
 def batch_query(method: str, members: Sequence[Params]) -> str:
     """The query that carries several placements, modifications or cancels."""
     if method != "DELETE":
+        if not all(map(_INTEGERS.isdisjoint, members)):  # a JSON number here draws -1102
+            members = [{name: str(value) for name, value in it.items()} for it in members]
         return "batchOrders=" + _quoted_json(members)
     name = "orderId" if "orderId" in members[0] else "origClientOrderId"
     ids = _quoted_json([member[name] for member in members])

@@ -49,6 +49,12 @@ class Endpoint(msgspec.Struct, frozen=True, eq=False):
     reports_weight: bool = True
 
 
+def other(method: str, path: str, weight: int, signed: bool) -> Endpoint:
+    """One that the table lacks. Binance declares the weight header of two tickers unreliable."""
+    reliable = not path.endswith(("/ticker/bookTicker", "/v2/ticker/price"))
+    return Endpoint(method, path, _weight(weight), signed, reports_weight=reliable)
+
+
 class Addresses(msgspec.Struct, frozen=True):
     """Where one market is served. The listen key is appended to `stream`, and a route to `market`."""
 
@@ -95,10 +101,9 @@ class Endpoints:
 
         self.time = Endpoint("GET", f"{v1}/time", one, signed=False)
         self.exchange_info = Endpoint("GET", f"{v1}/exchangeInfo", one, signed=False)
-        # Binance declares this call's weight header unreliable.
-        self.book_ticker = Endpoint(
-            "GET", f"{v1}/ticker/bookTicker", _weight(2), signed=False, reports_weight=False
-        )
+        self.book_ticker = other("GET", f"{v1}/ticker/bookTicker", 2, signed=False)
+        self.book_tickers = other("GET", f"{v1}/ticker/bookTicker", 5, signed=False)
+        self.last_prices = other("GET", f"{'/fapi/v2' if usdm else v1}/ticker/price", 2, signed=False)
         self.depth = Endpoint("GET", f"{v1}/depth", _weight(20), signed=False)  # for `DEPTH_LEVELS`
         self.depth_top = Endpoint("GET", f"{v1}/depth", _weight(2), signed=False)
         self.order_limits = Endpoint("GET", f"{v1}/rateLimit/order", one) if usdm else None
@@ -142,6 +147,11 @@ class Endpoints:
         self.trading_status_everywhere = (
             Endpoint("GET", f"{v1}/apiTradingStatus", _weight(10)) if usdm else None
         )
+        self.account = Endpoint("GET", f"{account}/account", five)
+        self.income = Endpoint("GET", f"{v1}/income", _weight(30 if usdm else 20))
+        self.leverage_brackets = Endpoint("GET", f"{v1 if usdm else '/dapi/v2'}/leverageBracket", one)
+        self.commission_rates = Endpoint("GET", f"{v1}/commissionRate", _weight(20))
+        self.symbol_config = Endpoint("GET", f"{v1}/symbolConfig", five) if usdm else None
         self.set_leverage = Endpoint("POST", f"{v1}/leverage", one)
         self.set_margin_type = Endpoint("POST", f"{v1}/marginType", one)
 

@@ -71,6 +71,9 @@ ticker = msgspec.json.Decoder(Ticker).decode
 depth_update = msgspec.json.Decoder(DepthUpdate).decode
 trade = msgspec.json.Decoder(MarketTrade).decode
 snapshot = decode.lenient(lambda data: msgspec.convert(data, Snapshot))
+last_trade_times = decode.lenient(
+    lambda data: {it["symbol"]: int(it.get("time", 0)) for it in map(dict, data)}
+)
 _mark = msgspec.json.Decoder(_Mark).decode
 
 

@@ -57,7 +57,7 @@ _NOT_EXECUTED_503 = (
 
 
 class _ErrorBody(msgspec.Struct):
-    msg: str
+    msg: str | None
     code: int = 0  # the unknown-outcome 503 has been seen without one
 
 
@@ -68,9 +68,13 @@ def classify(status: int, body: bytes | msgspec.Raw) -> Failure:
     """The verdict on a reply that is not a result. A member of a batch has its reply's status, 200."""
     try:
         error = _error_body(body)
-        code, message, binance = error.code, error.msg[:500], True
+        code, message, binance = error.code, (error.msg or "no reason was given")[:500], True
     except UNREADABLE:
         code, message, binance = 0, _describe(status, bytes(body)), False
+    if (
+        status == 200 and code == 400
+    ):  # a batch has been seen to refuse a member with an HTTP status for its code
+        return Failure(Verdict.REFUSED, message, code, status)
     return Failure(_verdict(status, code, message, binance), message, code, status)
 
 

@@ -50,7 +50,10 @@ _KINDS: dict[tuple[int, ...], _Kind] = {
     (-4061,): (errors.Rejected, "hedge mode needs position_side LONG or SHORT; one-way mode takes neither"),
     (-4120,): (errors.Rejected, 'conditional orders go to the algo book: use conditional_orders="algo"'),
     (-2025, -4045): (errors.Rejected, "cancel some open orders first"),
-    (-4067, -4068): (errors.Rejected, "the mode covers both markets: close all orders and positions in both"),
+    (-4067, -4068): (
+        errors.Rejected,
+        "cancel the orders and close the positions first; the position mode covers both markets",
+    ),
     (-4411,): (errors.Rejected, "sign the TradFi perpetuals agreement on Binance first"),
 }
 _BY_CODE = {code: kind for codes, kind in _KINDS.items() for code in codes}

@@ -19,6 +19,8 @@ def register(routes: Routes) -> None:
     routes.add("GET /*/v1/time", lambda call: {"serverTime": call.exchange.clock.ms()}, 1, access="open")
     routes.add("GET /*/v1/exchangeInfo", _exchange_info, 1, access="open")
     routes.add("GET /*/v1/ticker/bookTicker", _book_ticker, 2, access="open", weight_without_symbol=5)
+    for version in ("fapi/v2", "dapi/v1"):
+        routes.add(f"GET /{version}/ticker/price", _last_price, 1, access="open", weight_without_symbol=2)
     routes.add("GET /*/v1/depth", _depth, 10, access="open", weight_by_limit=_DEPTH_WEIGHTS)
     routes.add("GET /fapi/v1/premiumIndex", _mark_price, 1, access="open", weight_without_symbol=10)
     routes.add("GET /dapi/v1/premiumIndex", _mark_price, 10, access="open")
@@ -83,6 +85,11 @@ def _book_ticker(call: Call) -> Json | list[Json]:
         | ({"pair": it.pair} if it.contract_size else {})
         for it in call.instruments()
     ]
+    return _one_or_all(call, rows)
+
+
+def _last_price(call: Call) -> Json | list[Json]:
+    rows = [{"symbol": it.symbol, "price": text(it.last), "time": it.traded_ms} for it in call.instruments()]
     return _one_or_all(call, rows)
 
 
@@ -153,6 +160,8 @@ def _set_leverage(call: Call) -> Json:
 def _set_margin_type(call: Call) -> Json:
     account, symbol = call.account, call.instrument().symbol
     isolated = _parse.word(call.params, "marginType", ("ISOLATED", "CROSSED"), -4044) == "ISOLATED"
+    if account.orders.open[symbol] and isolated == (symbol in account.isolated):  # as has been seen
+        raise Refusal(-4067, "Position side cannot be changed if there exists open orders.")
     if isolated == (symbol in account.isolated):
         raise Refusal(-4046, "No need to change margin type.")
     if account.orders.open[symbol]:
@@ -164,14 +173,16 @@ def _set_margin_type(call: Call) -> Json:
 
 
 def _positions(call: Call) -> list[Json]:
-    account = call.account
+    account, narrowed = call.account, "pair" in call.params or "marginAsset" in call.params
     return [
         _render.position(account, instrument, side)
         for instrument in call.instruments()
         for side in (("LONG", "SHORT") if account.hedge_mode else ("BOTH",))
-        if call.market == "dapi"
-        or account.holdings[instrument.symbol, side].amount
-        or account.orders.open[instrument.symbol]
+        if (
+            narrowed or instrument.status == "TRADING"
+            if call.market == "dapi"
+            else account.holdings[instrument.symbol, side].amount or account.orders.open[instrument.symbol]
+        )
     ]
 
 

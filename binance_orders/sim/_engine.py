@@ -16,7 +16,7 @@ from binance_orders.sim._meter import SimLimits
 from binance_orders.sim._records import CONDITIONAL_TYPES, ZERO, SimOrder, SimTrade, Stats
 from binance_orders.sim._refusal import Refusal
 
-_MAKER_FEE, _TAKER_FEE = Decimal("0.0002"), Decimal("0.0005")
+MAKER_FEE, TAKER_FEE = Decimal("0.0002"), Decimal("0.0005")
 _POST_ONLY = ("GTX", "RPI")
 _STOP_TRIGGERED = 8
 
@@ -125,6 +125,17 @@ class Engine:
         for order in list(account.book(algo).open[symbol].values()):
             self.end(account, order, "CANCELED")
 
+    def pay_funding(self, instrument: Instrument, rate: Decimal) -> None:
+        for account in self.accounts.values():
+            held = sum(
+                (it.amount for key, it in account.holdings.items() if key[0] == instrument.symbol), ZERO
+            )
+            if income := round(-rate * instrument.value(held, instrument.mark), 8):
+                now, number = self._clock.ms(), account.funding[-1][1] + 1 if account.funding else 1
+                account.wallets[instrument.margin_asset] += income
+                account.funding.append((now, number, instrument.symbol, income))
+                _events.funded(account, instrument, income, now)
+
     def fill(
         self, account: Account, order: SimOrder, most: Decimal, price: Decimal, *, maker: bool
     ) -> Decimal:
@@ -172,7 +183,7 @@ class Engine:
                     self.fill(account, order, order.quantity, order.price, maker=True)
                 elif (order.side, order.price) == (hit, prices[order.side]) and order._ahead is not None:
                     over, order._ahead = (
-                        min(left, quantity - order._ahead),
+                        left - order._ahead,
                         max(ZERO, order._ahead - quantity),
                     )
                     left -= self.fill(account, order, max(ZERO, over), order.price, maker=True)
@@ -271,7 +282,7 @@ class Engine:
         instrument, now = self.instruments[order.symbol], self._clock.ms()
         holding = account.holdings[order.symbol, order.position_side]
         profit = holding.trade(instrument, quantity if order.side == "BUY" else -quantity, price)
-        fee = round(instrument.value(quantity, price) * (_MAKER_FEE if maker else _TAKER_FEE), 8)
+        fee = round(instrument.value(quantity, price) * (MAKER_FEE if maker else TAKER_FEE), 8)
         account.wallets[instrument.margin_asset] += profit - fee
         spent = order.avg_price * order.executed_qty + price * quantity
         order.executed_qty += quantity

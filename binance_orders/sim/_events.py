@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from decimal import Decimal
+
 from binance_orders.sim._account import Account
 from binance_orders.sim._instruments import Instrument
 from binance_orders.sim._records import SimOrder, SimTrade
@@ -119,3 +121,15 @@ def _traded(account: Account, instrument: Instrument, order: SimOrder, fill: Sim
     }
     update = {"m": "ORDER", "B": [{"a": asset, "wb": wallet, "cw": wallet, "bc": "0"}], "P": [position]}
     publish(account, instrument.market, fill.time, "ACCOUNT_UPDATE", {"a": update})
+
+
+def funded(account: Account, instrument: Instrument, income: Decimal, now: int) -> None:
+    asset = instrument.margin_asset
+    wallet = {
+        "a": asset,
+        "wb": text(account.wallets[asset]),
+        "cw": text(account.wallets[asset]),
+        "bc": text(income),
+    }
+    update = {"m": "FUNDING_FEE", "S": instrument.symbol, "B": [wallet], "P": []}
+    publish(account, instrument.market, now, "ACCOUNT_UPDATE", {"a": update})

@@ -32,7 +32,7 @@ class Exchange:
     def __init__(self, limits: SimLimits, clock_offset: float, history: int, seed: int | None) -> None:
         self.limits = limits
         self.latency = (0.0, 0.0)
-        self.legacy_conditionals = False
+        self.legacy_conditionals = self.countdown_cancels_stops = self.lookups_miss_stops = False
         self.replicas: dict[str, Replica] = {}
         self.random = random.Random(seed)
         self.clock = ExchangeClock(clock_offset)

@@ -75,6 +75,7 @@ class Feed:
 
     def trade(self, instrument: Instrument, quantity: Decimal, buyer_is_maker: bool) -> None:
         """One at the last price, under the instrument's `trade_id`."""
+        instrument.traded_ms = self._clock.ms()
         number = instrument.trade_id
         fields = {"p": f"{instrument.last:f}", "q": f"{quantity:f}", "m": buyer_is_maker}
         self._send(instrument, "aggTrade", fields | {"a": number, "f": number, "l": number})

@@ -35,6 +35,7 @@ _TRADES = [
     "transact_time",
     "is_buyer_maker",
 ]
+_DISORDER = 1.0  # seconds
 _FLAGS = {"true": True, "false": False, "1": True, "0": False}
 _ARCHIVE_NAME = re.compile(r"(\w+)-(?:bookTicker|aggTrades)", re.IGNORECASE)
 
@@ -49,7 +50,7 @@ class File:
 
     def events(self) -> Generator[Event, None, None]:
         parse: Callable[[str], Event | None] | None = None
-        path, whole, count = self._lines.path, 0, 0
+        path, whole, count, rest = self._lines.path, 0, 0, ""
         with contextlib.closing(self._lines.read()) as lines:
             for index, line in enumerate(lines, 1):
                 text = line.strip()
@@ -70,14 +71,14 @@ class File:
                     AttributeError,
                     csv.Error,
                 ) as error:
+                    cause = f"it lacks {error}" if isinstance(error, KeyError) else error
                     if line.endswith("\n") or not count:
-                        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
                         raise ConfigurationError(f"{path}, line {index}: {cause}") from None
-                    self._lines.cut_off = True
+                    self._lines.cut_off, rest = True, f"; line {index} has no end, and {cause}"
         if not count:
             raise ConfigurationError(f"{path} holds no market data")
         if self._lines.cut_off:
-            self.cut_off = f"{path} is cut off after line {whole}"
+            self.cut_off = f"{path} is cut off after line {whole}{rest}"
 
     def _archive(self) -> _Archive:
         named = _ARCHIVE_NAME.search(self._lines.path.name) or _ARCHIVE_NAME.search(self._lines.name)
@@ -123,6 +124,7 @@ class _Archive:
         self._symbol = symbol
         self._delimiter = ""
         self._columns: list[str] = []
+        self._latest = 0.0
 
     def parse(self, line: str) -> Event | None:
         delimiter = self._delimiter or max(";\t|,", key=lambda it: min(line.count(it), len(_TRADES) - 1))
@@ -145,20 +147,32 @@ class _Archive:
             raise ValueError(f"it has {len(cells)} columns, not {len(self._columns)}")
         if delimiter == ";":  # where a spreadsheet separates with semicolons, the comma is its decimal point
             cells = [it.replace(",", ".") for it in cells]
-        return self._event(dict(zip(self._columns, cells, strict=False)))
+        event = self._event(dict(zip(self._columns, cells, strict=False)))
+        self._latest = max(self._latest, event.time)
+        if event.time < self._latest - _DISORDER:
+            raise ValueError(
+                f"it is {self._latest - event.time:.0f} s older than an earlier line; sort the file by time"
+            )
+        return event
 
     def _event(self, row: dict[str, str]) -> Event:
         if "best_bid_price" in self._columns:
             return _ticker(seconds(row["event_time"]), self._symbol, *(row[it] for it in _TICKERS[:5]))
         if (flag := _FLAGS.get(row["is_buyer_maker"].lower())) is None:
             raise ValueError(f"{row['is_buyer_maker'][:40]!r} is neither true nor false")
-        time, trade_id = seconds(row["transact_time"]), int(row["agg_trade_id"])
+        time, trade_id = seconds(row["transact_time"]), _id(row["agg_trade_id"])
         return Trade(time, self._symbol, trade_id, number(row["price"]), number(row["quantity"]), flag)
 
 
 def _ticker(time: float, symbol: str, *fields: Any) -> Ticker:
     update_id, bid, bids, ask, asks = fields
-    return Ticker(time, symbol, int(update_id), *_levels([(bid, bids), (ask, asks)]))
+    return Ticker(time, symbol, _id(update_id), *_levels([(bid, bids), (ask, asks)]))
+
+
+def _id(text: object) -> int:
+    if not str(text).isdigit():
+        raise ValueError(f"{str(text)[:40]!r} is not an id")
+    return int(str(text))
 
 
 def _levels(rows: list[Any]) -> list[Level]:

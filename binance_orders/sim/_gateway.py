@@ -7,7 +7,7 @@ import contextlib
 from dataclasses import dataclass, field
 from typing import Any
 
-from binance_orders.sim import _account_api, _faults, _keys, _order_api
+from binance_orders.sim import _account_api, _faults, _keys, _money_api, _order_api
 from binance_orders.sim._account import Account
 from binance_orders.sim._call import Call, Route, Routes
 from binance_orders.sim._exchange import Exchange
@@ -52,6 +52,7 @@ class Gateway:
         self.routes = Routes()
         _order_api.register(self.routes)
         _account_api.register(self.routes)
+        _money_api.register(self.routes)
         self._nobody = Account("", 0)
 
     async def serve(self, inbound: Inbound, route: Route | None) -> Answer:
@@ -102,8 +103,11 @@ class Gateway:
         if route is None:
             raise Refusal(-5000, f"Path {inbound.path}, Method {inbound.method} is invalid", 404)
         weight = route.weight_of(params)
-        used = meter.add_weight(now, inbound.address, weight)
+        apart = inbound.transport == "websocket" and exchange.limits.socket_weight_apart
+        used = meter.add_weight(now, inbound.address + " socket" * apart, weight)
         counts["weight_1m"] = used if weight else -1
+        if inbound.path.endswith("/bookTicker"):  # Binance says that this one is wrong, though not how
+            counts["weight_1m"] = exchange.limits.weight_1m
         if weight:
             meter.check_weight(now, inbound.address, used)
         account = self._nobody
@@ -115,8 +119,12 @@ class Gateway:
                     _keys.check_signature(key, inbound.payload, inbound.signature)
                 _keys.check_timestamp(params, int(now * 1000))
         if route.orders:
+            flat = route.orders == 1 or exchange.limits.short_batches_cost_five
+            orders = route.orders if flat else max(1, params.get("batchOrders", "").count("{"))
             per_minute = 1 if route.orders == 1 else exchange.limits.batch_minute_cost
-            ten, minute = meter.add_orders(now, account.name, route.orders, per_minute)
+            ten, minute = meter.add_orders(
+                now, account.name, orders, per_minute if flat else min(orders, per_minute)
+            )
             # A -1015 for the ten seconds has been seen to report 0 for the minute.
             counts["orders_10s"], counts["orders_1m"] = (
                 ten,

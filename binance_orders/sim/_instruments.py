@@ -42,6 +42,7 @@ class Instrument:
     ticker_id: int = 1
     depth_id: int = 1
     trade_id: int = 0
+    traded_ms: int = 1
 
     @property
     def market(self) -> str:
@@ -171,3 +172,10 @@ def standard() -> dict[str, Instrument]:
         )
         for name, price, tick, step, least, size in rows
     }
+
+
+def flag(name: str, value: object) -> bool:
+    """A setting that is true or false, or the word for one."""
+    if (word := str(value).strip().lower()) not in ("true", "false", "1", "0"):
+        raise ConfigurationError(f"{name} must be true or false, got {value!r}")
+    return word in ("true", "1")

@@ -7,6 +7,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from binance_orders.errors import ConfigurationError
+from binance_orders.sim._instruments import flag
 from binance_orders.sim._refusal import Refusal
 
 _FIRST_BAN, _LONGEST_BAN = 120, 3 * 86_400
@@ -16,8 +17,8 @@ _FIRST_BAN, _LONGEST_BAN = 120, 3 * 86_400
 class SimLimits:
     """The limits that the simulator enforces. Change them at any time.
 
-    `batch_minute_cost` and `window_offset` (the seconds by which the 10 s window is off the clock) cover
-    what is unconfirmed about Binance. An address is banned after `ban_after` 429s in one minute; `None`
+    `batch_minute_cost`, `window_offset` (the seconds by which the 10 s window is off the clock) and the last two
+    cover what is unconfirmed about Binance. An address is banned after `ban_after` 429s in one minute; `None`
     turns bans off. `open_orders` is per symbol, and `open_algo_orders` over all symbols.
     """
 
@@ -29,6 +30,8 @@ class SimLimits:
     ban_after: int | None = 50
     open_orders: int = 200
     open_algo_orders: int = 200
+    short_batches_cost_five: bool = True
+    socket_weight_apart: bool = False
 
     def __post_init__(self) -> None:
         for name in (
@@ -41,6 +44,8 @@ class SimLimits:
         ):
             if type(value := getattr(self, name)) is not int or value < 1:
                 raise ConfigurationError(f"{name} must be a positive whole number, got {value!r}")
+        for name in ("short_batches_cost_five", "socket_weight_apart"):
+            setattr(self, name, flag(name, getattr(self, name)))
 
     @classmethod
     def unlimited(cls) -> SimLimits:

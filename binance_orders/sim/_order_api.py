@@ -14,7 +14,7 @@ from binance_orders.sim._refusal import Refusal, invalid, missing
 from binance_orders.sim._render import Json
 
 Row = TypeVar("Row", SimOrder, SimTrade)
-_WEEK_MS = 7 * 86_400_000
+_WEEK_MS, _REACH_MS = 7 * 86_400_000, 90 * 86_400_000
 
 
 def register(routes: Routes) -> None:
@@ -160,7 +160,11 @@ def _cancel_all(call: Call, algo: bool) -> Json:
 
 def _countdown(call: Call) -> Json:
     symbol, ms = call.instrument().symbol, _parse.integer(call.params, "countdownTime")
-    sweep = partial(call.exchange.engine.cancel_all, call.account, symbol, False)
+
+    def sweep() -> None:
+        for algo in (False, True) if call.exchange.countdown_cancels_stops else (False,):
+            call.exchange.engine.cancel_all(call.account, symbol, algo)
+
     call.exchange.set_timer(("countdown", call.account.name, symbol), ms / 1000 if ms else None, sweep)
     return {"symbol": symbol, "countdownTime": str(ms)}
 
@@ -176,7 +180,8 @@ def _queried(call: Call, order: SimOrder) -> Json:
 
 def _get(call: Call, algo: bool, only_open: bool = False) -> Json:
     order = _find(call, call.params, algo)
-    if order is None or not _visible(call, [order]) or (only_open and not order.is_open):
+    missed = order is not None and algo and order.is_open and call.exchange.lookups_miss_stops
+    if order is None or missed or not _visible(call, [order]) or (only_open and not order.is_open):
         raise Refusal(-2013, "Order does not exist.")
     return _queried(call, order)
 
@@ -196,6 +201,8 @@ def _in_span(call: Call, rows: Iterable[Row], by_cursor: bool) -> list[Row]:
     now, params = call.exchange.clock.ms(), call.params
     end = _parse.integer(params, "endTime", min(now, _parse.integer(params, "startTime", now) + _WEEK_MS))
     start = _parse.integer(params, "startTime", end - _WEEK_MS)
+    if start < now - _REACH_MS:
+        raise Refusal(-4166, "Search window is restricted to recent 90 days only.")
     if start > end:
         raise Refusal(-1023, "Start time is greater than end time.")
     if end - start > _WEEK_MS:

@@ -55,7 +55,7 @@ def word(params: Params, name: str, allowed: Collection[str], code: int, default
 
 def json_list(params: Params, name: str) -> list[Any]:
     try:
-        items = json.loads(text(params, name), parse_float=str)
+        items = json.loads(text(params, name))
     except (ValueError, RecursionError):
         raise invalid(name) from None
     if not isinstance(items, list):
@@ -64,15 +64,16 @@ def json_list(params: Params, name: str) -> list[Any]:
 
 
 def batch(params: Params) -> list[Params]:
-    """The members of `batchOrders`. Real JSON booleans are refused, as they are on Binance."""
+    """The members of `batchOrders`. As on Binance, a JSON boolean spoils the request, and a number is not read."""
     items = json_list(params, "batchOrders")
     if not 1 <= len(items) <= 5:
         raise Refusal(-4082, "Invalid number of batch place orders.")
     if not all(
-        isinstance(item, dict) and all(type(it) in (str, int) for it in item.values()) for item in items
+        isinstance(item, dict) and all(type(it) in (str, int, float) for it in item.values())
+        for item in items
     ):
         raise invalid("batchOrders")
-    return [{name: str(value) for name, value in item.items()} for item in items]
+    return [{name: value if type(value) is str else "" for name, value in item.items()} for item in items]
 
 
 def quantity(params: Params, instrument: Instrument, market_order: bool) -> Decimal:

@@ -17,7 +17,7 @@ from binance_orders.sim import _control, _keys, _tls
 from binance_orders.sim._exchange import Exchange
 from binance_orders.sim._faults import TRANSIENT, Fault, Injection
 from binance_orders.sim._gateway import Gateway
-from binance_orders.sim._instruments import Instrument, amount
+from binance_orders.sim._instruments import Instrument, amount, flag
 from binance_orders.sim._meter import SimLimits
 from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
 from binance_orders.sim._refusal import Refusal
@@ -36,6 +36,8 @@ class Simulator:
     `latency` is the round trip in seconds, or a range to draw it from. `clock_offset` is how far the
     exchange's clock is ahead of the host's. `legacy_conditionals` lets stops into `order` and
     `batchOrders`. `stops_need_position` refuses a reduce-only stop that has nothing to reduce yet.
+    `countdown_cancels_stops` extends the dead-man switch to the algo book. With `lookups_miss_stops`, only the open
+    list shows a waiting stop.
     `tls` is true for a new self-signed certificate, or a PEM file with one and its key, which is made if missing.
     `history` caps the ended orders and the fills kept per account. The account `"main"`
     starts with the HMAC key `api_key` and `secret`.
@@ -55,11 +57,15 @@ class Simulator:
         history: int = 20_000,
         seed: int | None = None,
         stops_need_position: bool = False,
+        countdown_cancels_stops: bool = False,
+        lookups_miss_stops: bool = False,
         tls: bool | _Path = False,
     ) -> None:
         self._exchange = Exchange(limits or SimLimits(), 0.0, max(1, history), seed)
-        self._exchange.legacy_conditionals = legacy_conditionals
-        self._exchange.engine.stops_need_position = stops_need_position
+        self._exchange.legacy_conditionals = flag("legacy_conditionals", legacy_conditionals)
+        self._exchange.countdown_cancels_stops = flag("countdown_cancels_stops", countdown_cancels_stops)
+        self._exchange.lookups_miss_stops = flag("lookups_miss_stops", lookups_miss_stops)
+        self._exchange.engine.stops_need_position = flag("stops_need_position", stops_need_position)
         self._server = Server(Gateway(self._exchange), port, partial(_control.handle, self))
         self._trusting: SSLContext | None = None
         if tls is not False:
@@ -151,7 +157,7 @@ class Simulator:
 
     def restrict(self, restricted: bool = True, *, account: str = _MAIN) -> None:
         """Trip or lift the quantitative rules, under which entries draw -4400."""
-        self._exchange.account(account).reduce_only = restricted
+        self._exchange.account(account).reduce_only = flag("restricted", restricted)
 
     def set_latency(self, latency: float | tuple[float, float]) -> None:
         """Set the round trip: half of it passes before a request executes, and half after."""
@@ -186,6 +192,11 @@ class Simulator:
             instrument.trade_id += 1
             self._exchange.feed.trade(instrument, traded or instrument.step, fell)
         self._exchange.engine.move(instrument, traded)
+
+    def pay_funding(self, symbol: str, rate: _Amount) -> None:
+        """Settle funding at the mark price now. At a positive `rate`, longs pay."""
+        size = amount("rate", str(rate).strip().removeprefix("-"), zero=True)
+        self._exchange.engine.pay_funding(self._instrument(symbol), -size if float(rate) < 0 else size)
 
     async def walk(self, symbol: str, *, ticks_per_second: float = 10.0, volatility: float = 1e-4) -> None:
         """Move a price at random until cancelled. `volatility` is the relative deviation over a second."""
@@ -275,7 +286,12 @@ class Simulator:
 
     def cut_sockets(self, *, api: bool = True, streams: bool = True, silently: bool = False) -> None:
         """Break the open WebSocket connections. Cut `silently`, they stay open and nothing passes."""
-        sockets = self._server.sockets
+        sockets, api, streams, silently = (
+            self._server.sockets,
+            flag("api", api),
+            flag("streams", streams),
+            flag("silently", silently),
+        )
         for peer in [*(sockets.api_peers if api else ()), *(sockets.stream_peers if streams else ())]:
             peer.silent = True
             if not silently:
@@ -299,7 +315,7 @@ class Simulator:
     def mute_streams(self, *, new_ones: bool = False) -> None:
         """Make the open user and market streams answer pings but carry nothing; with `new_ones`, later ones too."""
         sockets = self._server.sockets
-        sockets.streams_mute = new_ones
+        sockets.streams_mute = flag("new_ones", new_ones)
         for peer in sockets.stream_peers:
             peer.mute = True
 

@@ -122,8 +122,11 @@ class Sockets:
         path = request.path
         market = {"/ws-fapi/v1": "fapi", "/ws-dapi/v1": "dapi"}.get(path)
         route, _, key = (path, "", "") if market else path.rpartition("/")
-        if path == "/private/ws":
-            route, key = path, request.query.get("listenKey", "")
+        if "/private/ws" in (
+            path,
+            route,
+        ):  # production has been seen to accept a key in the path, and send nothing
+            route, key = "/private/ws", request.query.get("listenKey", "")
         if prices := _market_socket.serves(path):
             route = path
         known = market or prices or route in ("/private/ws", "/ws")
