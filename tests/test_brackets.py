@@ -1,8 +1,9 @@
 import asyncio
+import json
 from decimal import Decimal
 
 import pytest
-from helpers import bid, buy, sell, takes, until, writes
+from helpers import bid, buy, sell, spend_the_window, takes, until, writes
 
 import binance_orders as bo
 from binance_orders import Order
@@ -188,3 +189,107 @@ async def test_closing_the_client_leaves_the_exits(client, sim):
     with pytest.raises(bo.NoReply):
         await bracket.done()
     assert len(sim.open_orders()) == 2
+
+
+@pytest.mark.parametrize("how", ["cancelled", "fired"])
+async def test_an_entry_that_waits_for_budget_is_withdrawn_when_its_stop_goes(client, connect, sim, how):
+    other = await connect()
+    await spend_the_window(client)
+    placing = asyncio.create_task(client.bracket(buy(1), **EXITS))
+    await until(lambda: len(sim.open_orders()) == 2)
+    await asyncio.sleep(1)
+    await other.cancel_all("BTCUSDT") if how == "cancelled" else sim.set_price("BTCUSDT", 57900)
+    with pytest.raises(bo.Withdrawn, match="an exit ended"):
+        await placing
+    assert (sim.trades(), sim.open_orders()) == ([], [])
+
+
+async def test_a_fill_that_comes_after_its_stop_was_cancelled_is_closed(client, connect, sim):
+    other, bracket = await connect(), await client.bracket(bid(quantity=1), **EXITS)
+    sim.delay_streams(0.5)
+    await other.cancel_all("BTCUSDT", conditional=True)
+    await asyncio.sleep(0.1)
+    sim.set_price("BTCUSDT", 59000)
+    assert (await bracket.done(), sim.position("BTCUSDT")) == ("closed", 0)
+
+
+async def test_an_entry_that_reverses_a_position_through_zero_keeps_its_exits(client, sim, tmp_path):
+    book = {"lastUpdateId": 1, "symbol": "BTCUSDT", "bids": [[59999, 9]], "asks": [[60001, 1], [60002, 9]]}
+    (tmp_path / "book").write_text(f"{int(sim.time() * 1000)} {json.dumps(book)}\n")
+    sim.prepare_replay(tmp_path / "book")
+    await client.submit(sell(1)).done()
+    sim.delay_streams(0.05)
+    bracket = await client.bracket(buy(2, response_type="RESULT"), **EXITS)
+    await asyncio.sleep(30)
+    assert (bracket.outcome, sim.position("BTCUSDT"), len(sim.open_orders())) == (None, 1, 2)
+
+
+async def test_reads_that_lag_after_a_gap_do_not_cost_the_stop(client, sim):
+    sim.delay_reads(25)
+    bracket = await client.bracket(buy(1), **EXITS)
+    await asyncio.sleep(1)
+    sim.cut_sockets()
+    await asyncio.sleep(60)
+    assert (bracket.outcome, len(sim.open_orders())) == (None, 2)
+
+
+@POSITION_FIRST
+async def test_neither_the_call_nor_closing_leaves_a_fill_without_its_stop(client, sim):
+    sim.delay_streams(0.05)
+    assert (await client.bracket(buy(1), stop_loss=58000)).stop_loss is not None
+    await client.bracket(bid(2900, 2, "ETHUSDT"), stop_loss=2800)
+    sim.set_price("ETHUSDT", 2900, volume=1)
+    await client.close()
+    assert resting(sim) == [("STOP_MARKET", 1)] * 2
+
+
+async def test_a_closing_order_with_no_reply_is_not_doubled(connect, sim):
+    client = await connect(resolve_timeout=1)
+    await client.place(buy(5))
+    bracket = await client.bracket(buy(1), **EXITS)
+    await asyncio.sleep(1)
+    sim.delay_streams(20)
+    sim.inject(Fault.INVISIBLE_AFTER, method="POST", path="/v1/order", seconds=20)
+    assert (await bracket.close(), sim.position("BTCUSDT")) == ("closed", 5)
+
+
+async def test_the_exits_follow_a_modified_entry(client, sim):
+    entry = (await client.bracket(bid(quantity=1), **EXITS)).entry.info
+    await client.modify("BTCUSDT", "BUY", quantity=5, price=59000, order_id=entry.order_id)
+    await until(lambda: [it[1] for it in resting(sim)] == [5, 5, 5])
+
+
+async def test_an_exit_that_trades_is_the_outcome_even_if_the_entry_did_not(client, sim):
+    await client.place(buy(1))
+    bracket = await client.bracket(bid(quantity=1), **EXITS)
+    sim.set_price("BTCUSDT", 62000)
+    assert await bracket.done() == "take_profit"
+
+
+async def test_exits_that_the_exchange_expires(client, sim):
+    bracket = await client.bracket(buy(1), **EXITS)
+    sim.expire_order(bracket.take_profit.info.order_id)
+    await asyncio.sleep(5)
+    assert (bracket.outcome, resting(sim)) == (None, [("STOP_MARKET", 1)])
+    sim.expire_order(bracket.stop_loss.info.order_id)
+    assert (await bracket.done(), sim.position("BTCUSDT")) == ("closed", 0)
+
+
+@POSITION_FIRST
+async def test_a_target_that_is_passed_before_it_is_attached_is_taken(client, sim):
+    bracket = await client.bracket(bid(quantity=1), **EXITS)
+    sim.set_price("BTCUSDT", 59000)
+    sim.set_price("BTCUSDT", 62500)
+    assert (await bracket.done(), sim.position("BTCUSDT")) == ("take_profit", 0)
+
+
+async def test_errors_that_will_not_pass(client, sim):
+    first, second = (
+        await client.bracket(buy(1), **EXITS),
+        await client.bracket(buy(1, "ETHUSDT"), stop_loss=2800),
+    )
+    sim.delist("ETHUSDT")
+    assert await second.done() == "cancelled"
+    sim.revoke_key(sim.api_key)
+    with takes(5, 5.1), pytest.raises(bo.NoReply, match="-2015"):
+        await first.close(max_wait=5)

@@ -81,3 +81,33 @@ async def test_out_of_time_it_lists_what_is_left(client, sim):
 async def test_a_symbol_that_is_not_listed_is_refused(client):
     with pytest.raises(bo.InvalidOrder, match="not listed"):
         await client.flatten("BTCUSTD")
+
+
+async def test_lagging_reads_hide_no_stop_that_has_just_fired(client, sim):
+    sim.delay_reads(2)
+    await client.place(bo.Order.stop_market("BTCUSDT", "BUY", quantity=1, trigger_price=60100))
+    await asyncio.sleep(20)
+    sim.set_price("BTCUSDT", 60100)
+    await client.flatten()
+    assert sim.position("BTCUSDT") == 0
+
+
+async def test_nor_an_order_whose_reply_was_lost(connect, sim):
+    client = await connect(resolve_timeout=0)
+    sim.delay_reads(8)
+    sim.inject(Fault.UNKNOWN_AFTER)
+    with pytest.raises(bo.OutcomeUnknown):
+        await client.place(buy(1))
+    await client.flatten()
+    assert sim.position("BTCUSDT") == 0
+
+
+@pytest.mark.parametrize("fault", [Fault.UNAVAILABLE, Fault.HANG_BEFORE])
+async def test_it_keeps_closing_while_orders_cannot_be_listed_and_keeps_to_its_time(connect, sim, fault):
+    client = await connect(resolve_timeout=0)
+    await client.place(buy(1))
+    sim.inject(fault, path="openAlgoOrders", times=1000)
+    sim.inject(Fault.UNKNOWN_BEFORE, method="POST", path="/v1/order")
+    with takes(5, 7.1), pytest.raises(bo.NotFlat) as caught:
+        await client.flatten(max_wait=5)
+    assert (sim.position("BTCUSDT"), caught.value.orders) == (0, None)

@@ -52,7 +52,7 @@ async def test_modify_many_answers_item_by_item(market, sim):
     assert isinstance(results.pop(1), bo.OrderNotFound)
     assert [(it.order_id, it.price) for it in results] == [(it, 58000) for it in ids if it != 5]
     for request in sim.requests("PUT", "batchOrders"):
-        assert all(isinstance(member["orderId"], int) for member in members(request))
+        assert all(isinstance(member["orderId"], str) for member in members(request))
 
 
 async def test_cancelling_a_filled_order_says_not_open(client):

@@ -4,10 +4,12 @@ from decimal import Decimal
 
 import aiohttp
 import pytest
-from helpers import bid, buy, sell, takes, until
+from helpers import bid, buy, end, sell, takes, until
 
 import binance_orders as bo
+from binance_orders._market.depth import Depth
 from binance_orders._session import streaming
+from binance_orders._wire.market import DepthUpdate, Snapshot
 from binance_orders.sim import Fault
 
 MARKETS = [("usdm", "BTCUSDT"), ("coinm", "BTCUSD_PERP")]
@@ -210,3 +212,81 @@ async def test_the_tracker_gives_profit_at_the_live_mark(sim, connect, market, s
             assert tracker.profit(symbol) == bo.Profit(
                 symbol, trades[1].realized_pnl, position.unrealized_profit, fees
             )
+
+
+async def climb(sim, symbol="BTCUSDT"):
+    while True:
+        await asyncio.sleep(0.5)
+        sim.set_price(symbol, sim.price(symbol) + 1)
+
+
+@pytest.fixture
+async def moving(sim):
+    task = asyncio.create_task(climb(sim))
+    yield
+    await end([task])
+
+
+@pytest.mark.parametrize("kind", ["book_tickers", "mark_prices", "market_trades", "order_book"])
+@pytest.mark.parametrize("trouble", ["mute", "late", "mute and unanswered"])
+async def test_a_bad_feed_stays_stale_through_reconnects_until_it_is_well(sim, public, moving, kind, trouble):
+    told = []
+    async with getattr(public, kind)("BTCUSDT", on_status=told.append) as feed:
+        await asyncio.sleep(1.2)
+        sim.delay_streams(10) if trouble == "late" else sim.mute_streams(new_ones=True)
+        for path in ("bookTicker", "depth", "price") if "unanswered" in trouble else ():
+            sim.inject(Fault.UNAVAILABLE, path=path, times=1000)
+        with takes(0, 9):
+            await until(lambda: not feed.live)
+        await asyncio.sleep(30)
+        assert len(told) == 1 and not feed.live
+        sim._exchange.faults.injections.clear()
+        sim.delay_streams(0)
+        sim.mute_streams()
+        await until(lambda: feed.problem is None, 60)
+        assert told[1:] == [None]
+
+
+@pytest.mark.parametrize("quiet", [30, 200])
+async def test_other_symbols_hide_no_mute_connection(sim, public, moving, quiet):
+    names = [f"S{it}USDT" for it in range(quiet)]
+    for name in names:
+        sim.list_symbol(name, price=10)
+    async with public.book_tickers([*names, "BTCUSDT"]) as prices:
+        busy = [asyncio.create_task(climb(sim, names[0]))] if quiet == 200 else []
+        await asyncio.sleep(4)
+        max(peers(sim), key=lambda it: "btcusdt" in it._request.query["streams"]).mute = True
+        with takes(0, 8):
+            await until(lambda: not prices.live)
+        await end(busy)
+
+
+async def test_a_symbol_that_never_ticks_gets_its_price(sim, public):
+    async with public.book_tickers(["BTCUSDT", "ETHUSDT"]) as prices:
+        for _ in range(2):
+            await asyncio.sleep(7)
+            assert prices.latest("ETHUSDT").bid_price == Decimal("2999.99")
+            sim.cut_sockets()
+
+
+def test_a_book_is_not_trusted_beyond_its_snapshot():
+    depth = Depth(Snapshot(5, [("10", "1"), ("9", "1")], [("11", "1")]), limit=2)
+    assert depth.apply(DepthUpdate(5, 6, 4, 0, [("10", "0"), ("5", "1")], [])) is None
+    assert "beyond" in depth.apply(DepthUpdate(7, 7, 6, 0, [("9", "0")], []))
+
+
+async def test_a_working_connection_is_not_handed_over_to_a_mute_one(sim, public, moving, monkeypatch):
+    monkeypatch.setattr(streaming, "MAX_AGE", 5)
+    got = []
+    async with public.market_trades("BTCUSDT", on_update=got.append):
+        sim._server.sockets.streams_mute = True
+        await asyncio.sleep(30.2)
+    assert len(got) == 60
+
+
+async def test_a_recording_rides_out_a_mute_route(sim, public, moving, tmp_path):
+    recording = asyncio.create_task(public.record("BTCUSDT", tmp_path / "it", seconds=40))
+    await asyncio.sleep(5)
+    next(it for it in peers(sim) if it._request.path.startswith("/market")).mute = True
+    await recording
+    assert (tmp_path / "it").read_text().count("@aggTrade") > 60

@@ -3,7 +3,7 @@ import re
 
 import kills
 import pytest
-from helpers import bid, buy, stop, takes, until, writes
+from helpers import bid, buy, sell, stop, takes, until, writes
 
 import binance_orders as bo
 from binance_orders._orders import ids
@@ -147,3 +147,54 @@ async def test_it_needs_a_name(client):
 async def test_real_processes_killed_at_random_moments(loop):
     tally = await kills.run(range(3), at_once=3)
     assert tally["kills"] == 3 and tally["orders"] > 0
+
+
+async def test_a_trade_that_ended_is_not_closed_out_of_a_later_position(connect, restart, sim):
+    old = await connect(name="bot")
+    first = await old.bracket(buy(1), stop_loss=58000)
+    await old.place(sell("0.6", reduce_only=True))
+    sim.set_price("BTCUSDT", 58000)
+    await first.done()
+    await old.place(buy(3))
+    new = await restart(old)
+    await new.recover()
+    await asyncio.sleep(30)
+    assert (sim.position("BTCUSDT"), new.brackets()) == (3, [])
+
+
+@pytest.mark.parametrize(("rejected", "target"), [(False, 62000), (True, None)])
+async def test_a_bracket_older_than_since_is_judged_by_all_its_orders(connect, sim, rejected, target):
+    old = await connect(name="bot")
+    await old.bracket(buy(1), stop_loss=58000, take_profit=target)
+    await old.close()
+    sim.step_clock(2 * 86_400 * rejected)
+    sim.reject_triggers(int(rejected))
+    sim.set_price("BTCUSDT", 58000)
+    if not rejected:
+        sim.step_clock(2 * 86_400)
+        await (await connect()).place(buy(3))
+    await (await connect(name="bot")).recover()
+    assert (sim.position("BTCUSDT"), sim.open_orders()) == (0 if rejected else 3, [])
+
+
+async def test_among_many_symbols_a_position_points_to_an_old_orders_fill(connect, sim):
+    for number in range(70):
+        sim.list_symbol(f"S{number}USDT", price=10)
+    name = (await (await connect(name="bot")).place(bid())).client_order_id
+    sim.step_clock(90_000)
+    sim.set_price("BTCUSDT", 59000)
+    assert [it.client_order_id for it in await (await connect(name="bot")).recover()] == [name]
+
+
+@pytest.mark.parametrize("trouble", ["reads lag", "history fails"])
+async def test_quotes_are_taken_up_in_spite_of_bad_reads(connect, restart, sim, trouble):
+    old = await connect(name="bot", recv_window=1)
+    sim.delay_reads(6 * (trouble == "reads lag"))
+    await old.requote("BTCUSDT", [bid()])
+    sim.inject(Fault.UNAVAILABLE, path="userTrades" if trouble == "history fails" else "none", times=5)
+    new = await restart(old, recv_window=1)
+    await asyncio.gather(new.recover("BTCUSDT"), return_exceptions=True)
+    for price in (59100, 59200):
+        await new.requote("BTCUSDT", [bid(price)])
+        await asyncio.sleep(15)
+    assert [it.price for it in sim.open_orders()] == [59200]

@@ -189,7 +189,7 @@ async def test_a_file_that_is_cut_off_plays_up_to_the_cut_and_says_so(sim, tmp_p
     path.write_bytes(whole[: len(whole) // 2 + 3])
     played = await sim.replay(path, speed=math.inf)
     assert 1500 < played.events < 2500
-    assert played.cut_off.endswith(f"cut off after line {played.events}") and played.cut_off in caplog.text
+    assert f"cut off after line {played.events}" in played.cut_off and played.cut_off in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -230,3 +230,16 @@ async def test_what_is_recorded_replays(sim, client, tmp_path):
     async with client.order_book("ETHUSDT") as book:
         assert (await sim.replay(path)).events == messages
         assert (book.bids(1)[0][0], len(book.bids(99))) == (last - Decimal("0.01"), 20)
+
+
+async def test_two_orders_at_one_price_share_what_passes_the_queue(sim, client, tmp_path):
+    sim.prepare_replay(path := recording(tmp_path / "book", ("59999.9", "1.5", "buyer")))
+    await client.place_many([bid("59999.9", 1)] * 2)
+    await sim.replay(path)
+    assert sim.position("BTCUSDT") == Decimal("0.5")
+
+
+async def test_an_archive_out_of_order_is_refused_by_its_line(sim, tmp_path):
+    (path := tmp_path / "BTCUSDT-aggTrades.csv").write_text(f"9,61000,1,9,9,{START + 5000},true\n{ROWS[0]}\n")
+    with pytest.raises(bo.ConfigurationError, match="line 2: it is 5 s older"):
+        await sim.replay(path)

@@ -26,13 +26,13 @@ _KINDS = ("single", "batch", "socket")
 async def one_at_a_time(bench: Bench) -> list[Row]:
     """Each call is awaited before the next."""
     async with bench.simulator("--no-limits") as url:
-        return await _measure(bench, url, "cpu", 1, 200)
+        return await _measure(bench, url, "cpu", 1, min(200, bench.scaled(2000, 5)))
 
 
 async def many_at_once(bench: Bench) -> list[Row]:
     """64 tasks each loop on the call."""
     async with bench.simulator("--no-limits") as url:
-        return await _measure(bench, url, "cpu-64", 64, 6)
+        return await _measure(bench, url, "cpu-64", 64, min(6, bench.scaled(60)))
 
 
 async def on_uvloop(bench: Bench) -> list[Row]:

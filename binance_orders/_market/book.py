@@ -131,8 +131,11 @@ class OrderBook(Subscription):
             self._mending = self._market.session.tasks.spawn(self._mend())
 
     async def _mend(self) -> None:
+        urgent = self._depth is not None  # it is still right, but the price is nearing the snapshot's end
         while self._open:
-            await self._pacer.wait()
+            if not urgent:
+                await self._pacer.wait()
+            urgent = False
             while self._down and self._open:  # a snapshot is of no use without the updates after it
                 self._news.clear()
                 await self._news.wait()

@@ -346,7 +346,7 @@ class Bracket:
         """The exits go last, so that whatever is held keeps its stop."""
         legs = self._legs
         await self._cancel(legs.handles[ids.ENTRY])
-        if outcome == "cancelled" and not self._halted and self.entry is not None and self.entry.filled_qty:
+        if outcome == "cancelled" and not self._halted and self.entry is not None:
             await self.entry.done()
             if legs.filled_after_its_stop():
                 outcome = self._ending = "closed"
@@ -403,9 +403,12 @@ class Bracket:
         return handle
 
     async def _cancel(self, handles: list[OrderHandle]) -> None:
+        cancelling = self._desk.cancelling  # a handle's own `cancel` is refused while the client closes
+
         async def cancel(handle: OrderHandle) -> None:
-            with contextlib.suppress(NotOpen):
-                await handle.cancel()
+            [result] = await cancelling.run([cancelling.of(handle._placement.record, DEFAULT_MAX_WAIT)])
+            if not isinstance(result, OrderInfo | NotOpen):
+                raise result
             self._cancelled.add(handle)
 
         await all_of(*(cancel(it) for it in handles if self._may_be_open(it)))

@@ -122,10 +122,8 @@ class Sockets:
         path = request.path
         market = {"/ws-fapi/v1": "fapi", "/ws-dapi/v1": "dapi"}.get(path)
         route, _, key = (path, "", "") if market else path.rpartition("/")
-        if "/private/ws" in (
-            path,
-            route,
-        ):  # production has been seen to accept a key in the path, and send nothing
+        # Production has been seen to accept a key in the path, and to send nothing.
+        if route == "/private/ws" or path in ("/private/ws", "/private/stream"):
             route, key = "/private/ws", request.query.get("listenKey", "")
         if prices := _market_socket.serves(path):
             route = path

@@ -121,7 +121,9 @@ async def test_official(sim, key, market):
     def trade():
         api = official_client(sim.url, key, market).rest_api
         single = api.new_order(symbol, "BUY", "LIMIT", time_in_force="GTC", quantity=size, price=59000).data()
-        batch = api.place_multiple_orders([limit(symbol, size)] * 2).data()
+        batch = api.place_multiple_orders(
+            [{name: str(it) for name, it in limit(symbol, size).items()}] * 2
+        ).data()
         api.modify_order(symbol, "BUY", quantity=size, price=59100, order_id=single.order_id)
         api.modify_multiple_orders(
             [
@@ -130,7 +132,7 @@ async def test_official(sim, key, market):
                     "side": "BUY",
                     "quantity": str(size),
                     "price": "59200",
-                    "orderId": it.order_id,
+                    "orderId": str(it.order_id),
                 }
                 for it in batch
             ]

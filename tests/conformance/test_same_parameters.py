@@ -95,6 +95,13 @@ async def requests_of(market, act):
     ][1:]
 
 
+def as_text(members):
+    """The official SDK passes a batch's numbers through, which Binance has been seen not to read."""
+    return [
+        {name: str(it) if type(it) in (int, float) else it for name, it in each.items()} for each in members
+    ]
+
+
 def ours(sim, market, **options):
     return Client(Credentials(sim.api_key, sim.secret), base_url=sim.url, market=market, **options)
 
@@ -163,13 +170,13 @@ async def test_batches(market):
 
     def trade(sim):
         api = official_client(sim.url, market=market).rest_api
-        api.place_multiple_orders([snake(params) for params in mixed])
-        api.place_multiple_orders([snake(params) for params in batch])
+        api.place_multiple_orders(as_text(map(snake, mixed)))
+        api.place_multiple_orders(as_text(map(snake, batch)))
         changes = [
             {"symbol": symbol, "side": "BUY", "quantity": size, "price": 58000.5, "orig_client_order_id": it}
             for it in names
         ]
-        api.modify_multiple_orders(changes)
+        api.modify_multiple_orders(as_text(changes))
         api.cancel_multiple_orders(symbol, orig_client_order_id_list=names[:2])
         api.cancel_multiple_orders(symbol, order_id_list=[order.order_id for order in sim.open_orders()[:2]])
 
