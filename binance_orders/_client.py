@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from asyncio import CancelledError
+from asyncio import _get_running_loop as _running_loop
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
@@ -159,6 +161,13 @@ class Client:
     @property
     def _here(self) -> Parts:
         """The open client, for a call that needs the account."""
+        parts = self._parts
+        if (
+            parts is not None
+            and parts.session.loop is _running_loop()
+            and self._settings.credentials is not None
+        ):
+            return parts
         if self._settings.credentials is None:
             raise ConfigurationError("not sent: this client has no credentials, so it has public data only")
         return self._public
@@ -179,9 +188,10 @@ class Client:
         nobody awaits is logged, and reaches `orphans`.
         """
         parts, wait = self._here, times.max_wait(max_wait)
-        handle = parts.handle_for(write := parts.placing.write(expected("order", order, Order)))
+        write = parts.placing.write(order if type(order) is Order else expected("order", order, Order))
+        write.told = "handle"
         parts.placing.one(write, wait)
-        return handle
+        return parts.handle_for(write)
 
     async def place(self, order: Order, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> OrderInfo:
         """Place an order and return its acknowledgement, or raise an `OrderError`.
@@ -194,10 +204,15 @@ class Client:
         parts = self._here
         write = parts.placing.write(terms)
         parts.placing.one(write, max_wait)
-        [result] = await parts.sender.results([write])
-        if isinstance(result, OrderInfo):
-            return result
-        raise result
+        try:
+            while write.result is None:
+                await write.record.news()
+        except CancelledError:
+            parts.sender.abandon([write])
+            raise
+        if isinstance(write.result, OrderInfo):
+            return write.result
+        raise write.result
 
     async def place_batch(
         self, orders: Iterable[Order], *, max_wait: Duration = DEFAULT_MAX_WAIT

@@ -439,3 +439,11 @@ async def test_a_program_that_restarts_in_a_loop_earns_no_429(sim, connect, make
         await end(tasks)
         await client.close()
     assert sim.stats.throttled == 0
+
+
+async def test_an_unspent_minute_makes_no_order_wait_whatever_the_limits(sim, connect):
+    sim.limits.orders_10s = sim.limits.orders_1m = 10**6
+    client = await connect()
+    with takes(0, 0.05):
+        for _ in range(10):
+            await client.place(fleeting())

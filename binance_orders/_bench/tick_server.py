@@ -24,7 +24,7 @@ from binance_orders._bench.harness import TICKING
 from binance_orders.sim import SimLimits, Simulator
 
 _SO_TIMESTAMPNS = 35 if sys.platform == "linux" else None
-_LULL, _PATIENCE = 0.001, 0.5
+_LULL, _PATIENCE = 0.002, 0.5
 _WARM_UP = 50
 
 

@@ -28,7 +28,7 @@ class Bucket:
     `count` bounds the exchange's counter from above, leaving out what is `flying`. `own` is our part of it.
     """
 
-    fresh = False
+    fresh, confirmed = False, True
     foreign = 0.0
 
     def __init__(self, limit: int, length: float) -> None:

@@ -14,6 +14,7 @@ from binance_orders._wire.endpoints import BATCH_SIZE, MINUTE, TEN, WEIGHT, Cost
 
 Readings = tuple[int, int, int]
 NO_READINGS: Readings = (-1, -1, -1)
+_MOST_KEPT_FOR_BATCHES = 0.6
 _SINGLES_MARGIN = 1.35  # beyond the requests that full batches take, for the orders that find no company
 
 
@@ -105,6 +106,13 @@ class AccountBudget:
         of_ten, of_minute, of_weight = cost.worst
         if now >= ten.turn_at or now >= minute.turn_at or now >= weight.turn_at:
             self.turn(now)
+        if (
+            of_ten
+            and not of_weight
+            and self._is_plentiful(now, of_ten)
+            and (not rests or self.could_cancel_another(now))
+        ):
+            return self.charge(now, cost, lane)
         if now < self.silence.until or (of_weight and not weight.admits(now, of_weight, lane, False)):
             return None
         # When pressed, a request should first meet the others made in this turn of the event loop.
@@ -120,6 +128,19 @@ class AccountBudget:
         ):
             return None
         return self.charge(now, cost, lane)
+
+    def _is_plentiful(self, now: float, orders: int) -> bool:
+        """Whether so little is spent, and so little in doubt, that no other rule need be asked."""
+        ten, minute, _ = self.buckets
+        spent = ten.count + ten.flying + ten.queued[ENTRY] + ten.elsewhere + orders
+        return (
+            ten.confirmed
+            and not (ten.foreign or ten.restrictions or minute.restrictions)
+            and now >= self.silence.until
+            and now >= self.order_pause.until
+            and 3 * spent < ten.allowance[ENTRY]
+            and 12 * spent < minute.allowance[ENTRY] > 3 * (minute.count + minute.flying + orders)
+        )
 
     def charge(self, now: float, cost: Cost, lane: int) -> Permit:
         """Take a request's worst-case cost from every bucket."""
@@ -187,7 +208,9 @@ class AccountBudget:
         """Whether the minute has just enough left to fill the remaining windows with batches."""
         ten, minute, _ = self.buckets
         requests = margin * ten.allowance[ENTRY] / ten.length / BATCH_SIZE + ten.foreign
-        return self.batches_save and minute.free(ENTRY) < requests * (minute.turn_at - now)
+        # Where the 10 s limit is near the minute's, even an unspent minute could not fill every window.
+        kept = min(requests * (minute.turn_at - now), _MOST_KEPT_FOR_BATCHES * minute.allowance[ENTRY])
+        return self.batches_save and minute.free(ENTRY) < kept
 
     def short_of_weight(self, now: float) -> bool:
         """Whether weight is going faster than the minute passes, so that cancels are worth merging."""

@@ -64,7 +64,8 @@ _NO_OPTIONS = tuple(False if field in _FLAGS else None for field in _OPTIONS)
 
 def normalise(order: Any) -> None:
     """Parse the fields of an `Order` that is being built, in place, and refuse what cannot be placed."""
-    force_setattr(order, "symbol", values.symbol(order.symbol))
+    if type(order.symbol) is not str or not values.is_usual_symbol(order.symbol):
+        force_setattr(order, "symbol", values.symbol(order.symbol))
     if order.client_order_id is not None:
         force_setattr(order, "client_order_id", values.client_id(order.client_order_id))
     if _is_plain_limit(order):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import numbers
 import re
@@ -22,7 +23,7 @@ MOST_ITEMS = 20_000
 _DIGITS, _LONGEST_NUMERAL, _ZERO = 20, 10_000, Decimal(0)
 _is_plain = re.compile(rf"[0-9]{{1,{_DIGITS}}}(?:\.[0-9]{{1,{_DIGITS}}})?").fullmatch
 _is_numeral = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE]([+-]?[0-9]+))?").fullmatch
-_is_usual_symbol = re.compile(r"[A-Z0-9_]{1,64}").fullmatch
+is_usual_symbol = functools.lru_cache(4096)(re.compile(r"[A-Z0-9_]{1,64}").fullmatch)
 _is_symbol = re.compile(r"\w{1,64}").fullmatch
 # As ccxt and charting sites spell them: BTC/USDT:USDT, BTC/USD:BTC-270326, BTC-USDT, BTCUSDT.P.
 _is_foreign_symbol = re.compile(
@@ -41,10 +42,15 @@ def shown(value: object) -> str:
 
 def positive(field: str, value: object) -> Decimal:
     """A positive decimal. A float means its shortest spelling, so 0.35 is 0.35."""
+    if type(value) is Decimal and _is_plain(str(value)) and value:
+        return value
     text = value if type(value) is str else _spelling(field, value)
-    if _is_plain(text) and (number := Decimal(text)):
-        return number
-    return _unusual(field, text.strip())
+    return (len(text) <= 2 * _DIGITS + 1 and _from_plain(text)) or _unusual(field, text.strip())
+
+
+@functools.lru_cache(256)  # a quantity seldom changes from order to order
+def _from_plain(text: str) -> Decimal | None:
+    return Decimal(text) if _is_plain(text) else None
 
 
 def not_negative(field: str, value: object) -> Decimal:
@@ -142,7 +148,7 @@ def book(conditional: object) -> bool | None:
 
 def symbol(value: object) -> str:
     """A symbol in upper case. Symbols need not be ASCII."""
-    if type(value) is str and _is_usual_symbol(value):
+    if type(value) is str and is_usual_symbol(value):
         return value
     if isinstance(value, str) and _is_symbol(name := value.strip().upper()):
         return name

@@ -10,7 +10,7 @@ from binance_orders._model import rules
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._orders import ids
-from binance_orders._orders.record import Write
+from binance_orders._orders.record import Terms, Write
 from binance_orders._orders.sender import QueuedWrites, Sender
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.rulebook import Rulebook
@@ -20,6 +20,7 @@ from binance_orders._wire.endpoints import BATCH_SIZE
 from binance_orders.errors import InvalidOrder
 
 _SHORTEST_LIFE_MS = 600_000
+_TERMS = (Order, Modification)
 
 
 class Placing:
@@ -62,10 +63,12 @@ class Placing:
     def one(self, write: Write, max_wait: float) -> None:
         """Send one write: with room, before returning."""
         deadline = write.asked_at + max_wait
-        if self._objection(write) is None:
-            self._sender.dispatch(self._queued(write, deadline))
-        else:
+        try:
+            self._check(write.terms, write.lane == EXIT)
+        except InvalidOrder:
             self._recheck([write], max_wait, partial(self.send, deadline=deadline))
+        else:
+            self._sender.dispatch(self._queued(write, deadline))
 
     def batch(self, orders: list[Order], max_wait: float) -> list[Write]:
         """Place orders in exactly one request."""
@@ -159,13 +162,13 @@ class Placing:
 
     def _objection(self, write: Write) -> InvalidOrder | None:
         try:
-            assert isinstance(write.terms, Order | Modification)
             self._check(write.terms, write.lane == EXIT)
         except InvalidOrder as error:
             return error
         return None
 
-    def _check(self, terms: Order | Modification, reduces: bool) -> None:
+    def _check(self, terms: Order | Modification | Terms | None, reduces: bool) -> None:
+        assert isinstance(terms, _TERMS)
         listing = self._rulebook.rules(terms.symbol)
         if isinstance(terms, Order):
             rules.check_order(listing, terms, reduces)

@@ -22,7 +22,7 @@ _RULES = {
     "dust": ("dust", "priced", "orders", 10_000, 0.9),
 }
 _WARN_FROM, _NEAR = 0.6, 0.04  # of the number of orders; below the ratio's threshold
-_CHECK_EVERY = 50
+_CHECK_EVERY, _AT_ONCE = 50, 10
 
 
 class Scores:
@@ -33,6 +33,7 @@ class Scores:
         self._hook = hooks.ratio_warning
         self._linear = linear  # so that price times quantity is in USD
         self._cycle = 0
+        self._new: dict[OrderRecord, None] = {}
         self._counts: dict[str, Counter[str]] = {}
         self._swept: dict[OrderRecord, Counter[str]] = {}  # counted as cancelled, until their own word comes
         self._warned: set[tuple[str, str]] = set()
@@ -40,13 +41,27 @@ class Scores:
     def note(self, record: OrderRecord) -> None:
         """An order has changed."""
         info = record.info
-        if (
-            info is None
-            or record.scored == 2
-            or record.algo
-            or (record.scored and info.is_open and not record.swept)
-        ):
+        if info is None or record.scored == 2 or record.algo:
             return
+        ended = record.swept or not info.is_open
+        if not ended:
+            if not record.scored:
+                self._new[record] = None
+                if len(self._new) >= _AT_ONCE:
+                    self._count_new()
+        else:
+            self._count(record, ended=True)
+
+    def _count_new(self) -> None:
+        """Several at a time, which costs each of them less."""
+        new, self._new = self._new, {}
+        for record in new:
+            if not record.scored:
+                self._count(record, ended=False)
+
+    def _count(self, record: OrderRecord, *, ended: bool) -> None:
+        info = record.info
+        assert info is not None
         cycle = record.created_ms // _CYCLE_MS
         if cycle > self._cycle:
             self._cycle, self._counts, self._warned, self._swept = cycle, {}, set(), {}
@@ -65,7 +80,7 @@ class Scores:
                 counts["dust"] += EXACT.multiply(info.price, info.orig_qty) < _DUST
             if counts["orders"] % _CHECK_EVERY == 0:
                 self._warn(record.symbol, counts)
-        if not info.is_open or record.swept:
+        if ended:
             ending = self._ending(record, kind)
             counts.subtract(self._swept.pop(record, None))
             counts.update(ending)
@@ -76,6 +91,7 @@ class Scores:
 
     def ratios(self) -> list[OrderRatios]:
         """Of each symbol that has had an order in the current cycle."""
+        self._count_new()
         ends_in = ((self._cycle + 1) * _CYCLE_MS - self.now_ms()) / 1000
         return [
             OrderRatios(symbol, it["orders"], it["resting"], it["immediate"], **_ratios(it), ends_in=ends_in)

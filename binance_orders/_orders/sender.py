@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import copy
 import math
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Self
@@ -44,6 +45,7 @@ _SHED_LOOKUP = 0.5
 _REPLY_GRACE = 0.5  # how long a write that the stream has proved still waits for its own reply
 _CLOCK_SLACK_MS = 5
 
+_result = operator.attrgetter("result")
 _Outcome = OrderInfo | Failure | list[OrderInfo | Failure]
 
 
@@ -260,10 +262,11 @@ class Sender:
 
     def send(self, group: Sequence[QueuedWrites], permit: Permit) -> None:
         """Make the request that a permit was granted for."""
-        head, session = group[0], self._session
-        writes = [
-            write for queued in group for write in queued.writes if write.result is None and not write.lost
-        ]
+        head, session, writes = group[0], self._session, []
+        for queued in group:
+            for write in queued.writes:
+                if write.result is None and not write.lost:
+                    writes.append(write)
         if not writes:
             self._permits.refund(permit)
             return
@@ -283,7 +286,8 @@ class Sender:
     def _depart(self, writes: list[Write], request: Request) -> bool:
         """The moment of writing: leave out what has been withdrawn."""
         session = self._session
-        writes[:] = [write for write in writes if write.result is None]
+        if any(map(_result, writes)):
+            writes[:] = [write for write in writes if write.result is None]
         clock, now = session.clock, session.now()
         stamp_ms, error_ms = int((now + clock.offset) * 1000), int(clock.error * 1000) + _CLOCK_SLACK_MS
         for write in writes:
@@ -403,9 +407,7 @@ class Sender:
 
 
 def _decode_batch(writes: list[Write], body: decode.Body) -> _Outcome:
-    return decode.batch(
-        body, len(writes)
-    )  # of which there are fewer if some were withdrawn at the last moment
+    return decode.batch(body, len(writes))  # fewer, if some were withdrawn at the last moment
 
 
 def _adds_to_cancel(write: Write) -> bool:

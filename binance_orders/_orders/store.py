@@ -82,8 +82,11 @@ class OrderStore:
         )
 
     def new(self, symbol: str, algo: bool, name: str, *, unique: bool) -> OrderRecord:
-        """The record of an order to be placed."""
-        return self._keep(OrderRecord(symbol, algo, None, name, unique))
+        """The record of an order to be placed. Room is made for it later, so as not to hold the order up."""
+        record = OrderRecord(symbol, algo, None, name, unique)
+        self._records[record] = None
+        self._by_name.setdefault((symbol, name), []).append(record)
+        return record
 
     def target(self, symbol: str, algo: bool, order_id: int | None, name: str | None) -> OrderRecord:
         """The order that a modification or cancel names, with a blank record if it has never been seen."""
@@ -256,6 +259,7 @@ class OrderStore:
         self._changed(write.record)
         if first:
             self.on_result(write)
+            self._trim()
 
     def drop(self, write: Write) -> None:
         """A write can have no more effect."""
@@ -344,7 +348,8 @@ class OrderStore:
                 self.mark(other, unsure=True)  # it may have triggered, which COIN-M may not announce
 
     def _changed(self, record: OrderRecord) -> None:
-        self._index(record, record.rests)
+        if (rests := record.rests) != (record in self.resting[record.symbol]):
+            self._index(record, rests)
         if record.waiters or record.parent:
             record.wake()
         for observer in self.observers:
@@ -365,7 +370,7 @@ class OrderStore:
             self.pull_cost += _weight_to_pull(len(cancellable))
             self.on_pull_cost(self.pull_cost)
 
-    def _keep(self, record: OrderRecord) -> OrderRecord:
+    def _trim(self) -> None:
         records = self._records
         for _ in range(2):
             if len(records) < _KEPT + self.extra_room:
@@ -374,7 +379,10 @@ class OrderStore:
                 records.move_to_end(oldest)
             else:
                 self._forget(oldest)
-        records[record] = None
+
+    def _keep(self, record: OrderRecord) -> OrderRecord:
+        self._trim()
+        self._records[record] = None
         if record.order_id is not None:
             self._by_id[record.symbol, record.algo, record.order_id] = record
         if record.client_order_id:
@@ -384,7 +392,7 @@ class OrderStore:
     def _is_needed(self, record: OrderRecord) -> bool:
         if record.writes and any(it.result is None or it.arrives_by > self.now() for it in record.writes):
             return True
-        if record.has_handle:
+        if (record.handle or record.parent) and record.has_handle:
             return not record.is_complete(fills=True)
         return record.quoted or (self.streaming and record.rests) or bool(record.waiters)
 

@@ -52,6 +52,7 @@ class Session:
         self.clock = Clock()
         self.now = self.clock.now
         self.permits = governor._permits(settings.account)
+        self.permits.now = self.now
         self.timekeeper = Timekeeper(self.clock, self.permits, self.tasks, self._sample_time)
         self.rest = Rest(
             settings.addresses.rest,

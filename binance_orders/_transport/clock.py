@@ -5,15 +5,22 @@ from __future__ import annotations
 import asyncio
 import math
 import time
+from collections.abc import Callable
 
 DRIFT = 1e-4  # seconds per second; a bad crystal
+
+
+def loop_clock() -> Callable[[], float]:
+    """The running loop's `time`. The standard one only wraps the system's clock, which is quicker to call."""
+    now = asyncio.get_running_loop().time
+    return time.monotonic if getattr(now, "__func__", None) is asyncio.BaseEventLoop.time else now
 
 
 class Clock:
     """The exchange's time is `now() + offset`, give or take `error`."""
 
     def __init__(self) -> None:
-        self.now = asyncio.get_running_loop().time
+        self.now = loop_clock()
         self.offset = time.time() - self.now()
         self.error = math.inf
         self.step_back = 0.0  # the furthest that the exchange's clock has been seen to jump backwards

@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import codecs
 import hashlib
-import hmac
 import os
 import re
 from collections.abc import Callable
@@ -129,12 +128,16 @@ def _read(path: str | os.PathLike[str]) -> bytes:
 def _hmac(secret: str) -> tuple[KeyKind, _Signer]:
     if secret.strip().lower().endswith(".pem"):
         raise ConfigurationError("secret looks like the path of a key file; use Credentials.from_pem")
-    keyed = hmac.new(_token("secret", secret).encode(), digestmod=hashlib.sha256)
+    # RFC 2104, with both padded keys hashed once. The `hmac` module's wrappers cost more than the hashing does.
+    key = _token("secret", secret).encode()
+    key = (hashlib.sha256(key).digest() if len(key) > 64 else key).ljust(64, b"\0")
+    inner, outer = (hashlib.sha256(bytes(it ^ pad for it in key)).copy for pad in (0x36, 0x5C))
 
     def sign(payload: bytes) -> str:
-        mac = keyed.copy()
-        mac.update(payload)
-        return mac.hexdigest()
+        first, second = inner(), outer()
+        first.update(payload)
+        second.update(first.digest())
+        return second.hexdigest()
 
     return "hmac", sign
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 import string
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 from urllib.parse import quote
 
@@ -96,7 +98,7 @@ def modify_params(change: Modification) -> Params:
 
 def query(params: Params) -> str:
     """A percent-encoded query string."""
-    text = "&".join([f"{name}={value}" for name, value in params.items()])
+    text = _layout(*params) % tuple(params.values())
     # Deleting the unreserved characters leaves just the separators, unless a value needs quoting.
     if len(text.encode().translate(None, _UNRESERVED)) < 2 * len(params):
         return text
@@ -130,7 +132,18 @@ def quoted_signature(signature: str) -> str:
 
 def socket_payload(params: Params) -> bytes:
     """What the WebSocket API signs: every parameter, sorted by name."""
-    return "&".join([f"{name}={params[name]}" for name in sorted(params)]).encode()
+    layout, in_order = _sorted_layout(*params)
+    return (layout % in_order(params)).encode()
+
+
+@functools.lru_cache(256)
+def _layout(*names: str) -> str:
+    return "&".join(f"{name}=%s" for name in names)
+
+
+@functools.lru_cache(256)
+def _sorted_layout(*names: str) -> tuple[str, Callable[[Params], object]]:
+    return _layout(*sorted(names)), operator.itemgetter(*sorted(names))
 
 
 def is_ambiguous(payload: bytes) -> bool:
