@@ -188,10 +188,7 @@ class Client:
         nobody awaits is logged, and reaches `orphans`.
         """
         parts, wait = self._here, times.max_wait(max_wait)
-        write = parts.placing.write(order if type(order) is Order else expected("order", order, Order))
-        write.told = "handle"
-        parts.placing.one(write, wait)
-        return parts.handle_for(write)
+        return parts.handle_for(parts.placing.start(expected("order", order, Order), wait, "handle"))
 
     async def place(self, order: Order, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> OrderInfo:
         """Place an order and return its acknowledgement, or raise an `OrderError`.
@@ -202,8 +199,7 @@ class Client:
 
     async def _one(self, terms: Order | Modification, max_wait: float) -> OrderInfo:
         parts = self._here
-        write = parts.placing.write(terms)
-        parts.placing.one(write, max_wait)
+        write = parts.placing.start(terms, max_wait, "caller")
         try:
             while write.result is None:
                 await write.record.news()

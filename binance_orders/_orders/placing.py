@@ -10,7 +10,7 @@ from binance_orders._model import rules
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._orders import ids
-from binance_orders._orders.record import Terms, Write
+from binance_orders._orders.record import Terms, Told, Write, can_rest
 from binance_orders._orders.sender import QueuedWrites, Sender
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.rulebook import Rulebook
@@ -33,6 +33,42 @@ class Placing:
         self._store = store
         self._sender = sender
         self._rulebook = rulebook
+
+    def start(self, terms: Order | Modification, max_wait: float, told: Told) -> Write:
+        """Place or modify one order: with room, before returning."""
+        ahead = self._write_ahead(terms, max_wait) if self._session.socket else None
+        write = ahead or self.write(terms)
+        write.told = told
+        if ahead is None:
+            self.one(write, max_wait)
+        return write
+
+    def _write_ahead(self, order: Order | Modification, max_wait: float) -> Write | None:
+        """An ordinary order under a new id can meet no other write. So it is checked, written, and only then recorded.
+
+        Nothing else runs in between. `None` means that it must take the longer way.
+        """
+        if (
+            type(order) is not Order
+            or order.client_order_id
+            or order.is_conditional
+            or self._sender.holds_orders_back()
+        ):
+            return None
+        exits = order.is_exit
+        try:
+            self._check(order, exits)
+        except InvalidOrder:
+            return None
+        name, rests = self._store.ids.new(ids.PLAIN), not exits and can_rest(order.type, order.time_in_force)
+        params, lane = encode.order_params(order, name, False), EXIT if exits else ENTRY
+        if (sent := self._session.write_ahead(self._api.place, params, lane, rests)) is None:
+            return None
+        (permit, written), record = sent, self._store.new(order.symbol, False, name, unique=True)
+        self._store.add(write := Write("place", record, None, name, params, lane, permit.at, order))
+        queued = write.queued = self._queued(write, permit.at + max_wait)
+        self._sender.send((queued,), permit, written)
+        return write
 
     def write(
         self, terms: Order | Modification, lane: int = ENTRY, client_order_id: str | None = None

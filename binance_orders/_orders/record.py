@@ -23,6 +23,7 @@ from binance_orders.errors import OrderError
 
 Result: TypeAlias = OrderInfo | OrderError
 Action: TypeAlias = Literal["place", "modify", "cancel"]
+Told: TypeAlias = Literal["caller", "orphans", "handle", "resolve"]
 
 ZERO = Decimal(0)
 _STAGES = {"TRIGGERING": 1, "TRIGGERED": 2}
@@ -78,7 +79,7 @@ class Write(msgspec.Struct, eq=False):
     former_terms: tuple[Decimal | None, Decimal | None] | None = None
     former_holder: int | None = None  # the order that last had its client id
     # Who is told of its result.
-    told: Literal["caller", "orphans", "handle", "resolve"] = "caller"
+    told: Told = "caller"
 
     @property
     def left(self) -> bool:

@@ -28,6 +28,7 @@ from binance_orders._session import retry
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
 from binance_orders._transport.request import Request
+from binance_orders._transport.socket import Written
 from binance_orders._transport.timeouts import Timeouts
 from binance_orders._wire import decode, encode, rejections
 from binance_orders._wire.endpoints import Endpoint
@@ -113,6 +114,10 @@ class Sender:
         queued = QueuedWrites(endpoint, lane, deadline, writes=writes, sender=self, several=True)
         queued.symbol, queued.rests = writes[0].record.symbol, any(map(_adds_to_cancel, writes))
         return queued
+
+    def holds_orders_back(self) -> bool:
+        """Whether a new order might have to wait for something other than the budget, or be refused."""
+        return bool(self.closing or self._refusing or self._barriers)
 
     def dispatch(self, queued: QueuedWrites, *, at_once: bool = True) -> None:
         """Send writes that are in the store. Without `at_once`, they first meet the others of this turn."""
@@ -260,7 +265,7 @@ class Sender:
 
     # One request
 
-    def send(self, group: Sequence[QueuedWrites], permit: Permit) -> None:
+    def send(self, group: Sequence[QueuedWrites], permit: Permit, written: Written | None = None) -> None:
         """Make the request that a permit was granted for."""
         head, session, writes = group[0], self._session, []
         for queued in group:
@@ -281,14 +286,24 @@ class Sender:
         request.prepare = partial(self._depart, writes)
         for write in writes:
             write.request = request
-        session.send(request, permit, decoder, partial(self._sort, group, writes), partial(_names, writes))
+        if written is not None:
+            self._depart(writes, request, written[1])
+        session.send(
+            request,
+            permit,
+            decoder,
+            partial(self._sort, group, writes),
+            partial(_names, writes),
+            None,
+            written,
+        )
 
-    def _depart(self, writes: list[Write], request: Request) -> bool:
+    def _depart(self, writes: list[Write], request: Request, at: float = 0.0) -> bool:
         """The moment of writing: leave out what has been withdrawn."""
         session = self._session
         if any(map(_result, writes)):
             writes[:] = [write for write in writes if write.result is None]
-        clock, now = session.clock, session.now()
+        clock, now = session.clock, at or session.now()
         stamp_ms, error_ms = int((now + clock.offset) * 1000), int(clock.error * 1000) + _CLOCK_SLACK_MS
         for write in writes:
             # A placement creates its order while its timestamp holds. Other writes are for one that exists.

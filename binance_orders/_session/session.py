@@ -26,7 +26,7 @@ from binance_orders._transport.clock import Clock
 from binance_orders._transport.handshake import shake_hands
 from binance_orders._transport.request import Request
 from binance_orders._transport.rest import Rest
-from binance_orders._transport.socket import ApiSocket
+from binance_orders._transport.socket import ApiSocket, Written
 from binance_orders._wire import decode, outcome, rejections
 from binance_orders._wire.decode import Decoder
 from binance_orders._wire.encode import Params
@@ -88,11 +88,13 @@ class Session:
         on_result: Callable[[Request, T | Failure], None],
         names: Callable[[], tuple[str, ...]] = tuple,
         carrier: Carrier | None = None,
+        written: Written | None = None,
     ) -> asyncio.Task[None] | None:
         """Make one request with a permit. However it ends, the permit is settled and `on_result` is called.
 
         On a live socket it is written before this returns. Otherwise the task that is returned carries it, so
         that no caller's cancellation can lose the reply. `names` gives the client order ids for the hooks.
+        `written` is what `write_ahead` gave, if the bytes have left already.
         """
         endpoint, ids = request.endpoint, None
         if permit.receipt is not None:
@@ -101,6 +103,9 @@ class Session:
             ids = names()
             fire(self._hooks.sent, Sent(endpoint.method, endpoint.path, ids, self.now() - request.asked_at))
         on_end = partial(self._conclude, request, permit, decoder, on_result, ids)
+        if written is not None and self.socket is not None:
+            self.socket.expect(written, request, on_end)
+            return None
         # A pause may have begun since the permit was granted. REST then holds the request back.
         if (
             self.socket is not None
@@ -110,6 +115,19 @@ class Session:
         ):
             return None
         return self.tasks.spawn(_carry(carrier or self.rest.send, request, on_end))
+
+    def write_ahead(
+        self, endpoint: Endpoint, params: Params, lane: int, rests: bool
+    ) -> tuple[Permit, Written] | None:
+        """Take a permit and write to the socket, if both can be done now. `send` must follow at once."""
+        if self.socket is None or endpoint.socket_method is None or self._hooks.sent is not None:
+            return None
+        if (permit := self.permits.try_take(endpoint, lane, self.settings.auto_batch, rests)) is None:
+            return None
+        if (written := self.socket.write(endpoint.socket_method, params)) is None:
+            self.permits.refund(permit)
+            return None
+        return permit, written
 
     def _conclude(
         self,

@@ -14,6 +14,7 @@ from binance_orders._transport.timeouts import Timeouts
 from binance_orders._wire import encode, frames
 from binance_orders._wire.credentials import Credentials
 
+Written = tuple[str, float, int]  # a frame's id, when it left, and its timestamp
 _AFTER_A_STRAY = 1.0  # how long other replies get once one has come that matches no request
 
 
@@ -49,28 +50,40 @@ class ApiSocket:
 
     def send(self, request: Request, on_end: Callable[[], None]) -> bool:
         """Write a request now, and call `on_end` when it has ended. False if it cannot go on this socket."""
-        method, now = request.endpoint.socket_method, self._clock.now()
-        if method is None or now > request.deadline + DEADLINE_GRACE:
+        method = request.endpoint.socket_method
+        if method is None or self._clock.now() > request.deadline + DEADLINE_GRACE:
             return False
         if self.retired.done() or not self.channel.is_open:
             return False
         if (request.prepare and not request.prepare(request)) or isinstance(request.payload, str):
             return False
+        if (written := self.write(method, request.payload)) is not None:
+            self.expect(written, request, on_end)
+        return written is not None
+
+    def write(self, method: str, payload: encode.Params) -> Written | None:
+        """Stamp, sign and write, if this socket can. `expect` must follow before the event loop runs again."""
+        if self.retired.done() or not self.channel.is_open:
+            return None
+        now = self._clock.now()
         stamp_ms = int((now + self._clock.offset) * 1000)
-        params = {**request.payload, "recvWindow": self._recv_window_ms, "timestamp": stamp_ms}
+        params = {**payload, "recvWindow": self._recv_window_ms, "timestamp": stamp_ms}
         if not self.logged_on:
             params["apiKey"] = self._credentials._api_key
             signed = encode.socket_payload(params)
             if encode.is_ambiguous(signed):
-                return False
+                return None
             params["signature"] = self._credentials._sign(signed)
         request_id = str(next(self._serial))
         self.channel.send(frames.request(request_id, method, params))
-        request.by_socket, request.sent_at, request.stamp_ms = True, now, stamp_ms
-        request.abort = partial(self._give_up, request_id)
+        return request_id, now, stamp_ms
+
+    def expect(self, written: Written, request: Request, on_end: Callable[[], None]) -> None:
+        """Await the reply to what has been written."""
+        request_id, request.sent_at, request.stamp_ms = written
+        request.by_socket, request.abort = True, partial(self._give_up, request_id)
         self._pending[request_id] = request, on_end
-        self._timeouts.start(request, now)
-        return True
+        self._timeouts.start(request, request.sent_at)
 
     async def log_on(self, request: Request) -> None:
         """Carry a `session.logon`, which can go nowhere else."""

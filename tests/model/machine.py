@@ -76,7 +76,11 @@ class Machine(RuleBasedStateMachine):
         legacy = chance.random() < 0.15
         latency = chance.choice([0.0, (0.002, 0.05), (0.002, 0.05)])
         self.sim = sim = Simulator(
-            limits=SimLimits.unlimited(), latency=latency, seed=number, legacy_conditionals=legacy
+            limits=SimLimits.unlimited(),
+            latency=latency,
+            seed=number,
+            legacy_conditionals=legacy,
+            lookups_miss_stops=not number % 7,
         )
         truth = Truth(sim)
         truth.watch(self.stack)
