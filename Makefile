@@ -2,13 +2,13 @@
 PYTHON ?= python3
 INSTALL = $(@D)/bin/python -m pip install -q --disable-pip-version-check
 
-.PHONY: demo test lint conformance minimum bench
+.PHONY: demo test lint conformance minimum docs bench soak
 
 demo: .venv/.installed
 	@.venv/bin/binance-orders demo
 
 test: .venv/.installed-dev
-	.venv/bin/pytest -q -n 2
+	.venv/bin/pytest -q -n 3 -m "not thorough"
 
 lint: .venv/.installed-dev
 	.venv/bin/ruff check .
@@ -21,18 +21,29 @@ lint: .venv/.installed-dev
 conformance: .venv-peers/.installed-peers
 	.venv-peers/bin/pytest -q tests/conformance
 
-# The tests again, on the oldest dependencies that pyproject.toml allows.
+# The tests again, with the thorough ones, on the oldest dependencies that pyproject.toml allows.
 minimum: .venv-minimum/.installed-minimum
-	.venv-minimum/bin/pytest -q -n 2
+	.venv-minimum/bin/pytest -q -n 3
 
-# Every published figure. It takes about 80 minutes, and wants an idle machine.
+# The manual as a site, in build/site.
+docs: .venv/.installed-dev
+	.venv/bin/python docs/tools/reference.py
+	.venv/bin/mkdocs build --strict --quiet
+
+# Every published timing. It takes about 50 minutes, and wants an idle machine. RECORDING and COINM_RECORDING name
+# recorded markets; without them the markets are generated.
+BENCH = .venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.py
 bench: .venv-peers/.installed-peers
-	.venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.py --plot docs/performance.png
-	.venv-peers/bin/python benchmarks/governor_table.py
+	$(BENCH) --plot docs/performance.png $(if $(RECORDING),--recording $(RECORDING))
+	$(if $(COINM_RECORDING),$(BENCH) --only market-data --recording $(COINM_RECORDING))
 	.venv-peers/bin/python tests/freshness.py $(RECORDING)
+	.venv-peers/bin/python benchmarks/governor_table.py
 	.venv-peers/bin/python benchmarks/shared_budget.py
 	.venv-peers/bin/python benchmarks/market_maker_soak.py
-	cd tests && ../.venv-peers/bin/python -m model 1000000
+
+# The long runs of the model-based test and of the killed processes. They take about 45 minutes.
+soak: .venv/.installed-dev
+	cd tests && ../.venv/bin/python -m model 1000000 && ../.venv/bin/python kills.py 200
 
 .venv/pyvenv.cfg .venv-peers/pyvenv.cfg .venv-minimum/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

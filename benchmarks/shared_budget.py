@@ -67,9 +67,7 @@ async def fleet(label, size, trouble=None):
     errors = [result for result in told if isinstance(result, dict)]
     untold = {order.client_order_id for order in sim.orders()} - {it for it in told if isinstance(it, str)}
     # A client's generated ids all begin alike.
-    killed = tuple(
-        report[0].partition("-")[0] for report, it in zip(reports, members, strict=True) if it.returncode
-    )
+    killed = tuple(report[0][:18] for report, it in zip(reports, members, strict=True) if it.returncode)
     stats, of_the_killed = sim.stats, sum(name.startswith(killed) for name in untold)
     print(
         f"{label}: {stats.accepted_by_minute[counted]} accepted, {stats.throttled} 429s, {stats.banned} 418s, "

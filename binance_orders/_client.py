@@ -610,7 +610,7 @@ class Client:
         end_time: Time | None = None,
         max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> list[Income]:
-        """The funding payments among those."""
+        """Funding paid and received in a span (the last week by default), oldest first."""
         return await self.income_history(
             symbol, income_type="FUNDING_FEE", start_time=start_time, end_time=end_time, max_wait=max_wait
         )

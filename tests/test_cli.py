@@ -53,11 +53,29 @@ def test_the_benchmark(tmp_path, capsys):
     assert "| binance_orders " in capsys.readouterr().out
 
 
+@pytest.mark.thorough
 def test_the_benchmarks_slower_scenarios(capsys):
-    assert _cli.main(["bench", "--scale", "0.001", "--json", "--only", "latency", "cancel", "startup"]) == 0
+    assert (
+        _cli.main(
+            ["bench", "--scale", "0.001", "--json", "--only", "latency", "cancel", "startup", "tick-to-trade"]
+        )
+        == 0
+    )
     rows = json.loads(capsys.readouterr().out)["rows"]
-    assert {row["scenario"] for row in rows} == {"call-to-wire", "round-trip", "cancel", "startup"}
+    assert {row["scenario"] for row in rows} == {
+        "call-to-wire",
+        "round-trip",
+        "cancel",
+        "startup",
+        "tick-to-trade",
+    }
     assert all(row["value"] > 0 for row in rows)
+
+
+def test_a_benchmark_with_nothing_to_run_fails(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "uvloop", None)
+    assert _cli.main(["bench", "--only", "cpu-uvloop"]) == 2
+    assert "nothing to run" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,8 @@ import ast
 import importlib
 import inspect
 import re
+import runpy
+import typing
 from pathlib import Path
 
 import pytest
@@ -73,15 +75,20 @@ def test_every_public_name_has_a_docstring(module):
     module, bare = importlib.import_module(module), []
     for name in module.__all__:
         thing = getattr(module, name)
-        bare += [] if thing.__doc__ else [name]
+        bare += [] if thing.__doc__ or typing.get_origin(thing) else [name]
         for member, value in vars(thing).items() if inspect.isclass(thing) else ():
             described = inspect.isfunction(value) or isinstance(value, property | staticmethod | classmethod)
             bare += [f"{name}.{member}"] if described and member[0] != "_" and not value.__doc__ else []
     assert not bare
 
 
+def test_the_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs/tools/reference.py"))["page"]()
+    assert page == (ROOT / "docs/reference.md").read_text(encoding="utf-8"), "run `make docs`"
+
+
 def test_the_manual_names_every_call():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.stem != "reference")
     names = [
         name for kind in (binance_orders.Client, Governor, binance_orders.Tracker) for name in vars(kind)
     ]

@@ -46,6 +46,7 @@ async def test_a_batch_that_costs_five_on_the_minute_earns_no_429(sim, connect):
 
 
 @pytest.mark.parametrize(("offset", "lead"), [(0.4, 0), (3.3, 5), (7.0, 2), (9.6, 15)])
+@pytest.mark.thorough
 async def test_a_window_that_is_off_the_clock(sim, connect, offset, lead):
     sim.set_latency(LATENCY)
     sim.limits.window_offset = offset
@@ -76,6 +77,7 @@ async def test_starting_into_a_window_that_is_nearly_spent(sim, connect, spent):
     await end(tasks)
 
 
+@pytest.mark.thorough
 async def test_another_program_keeps_its_half_and_we_take_the_rest(sim, connect):
     sim.set_latency(LATENCY)
     refused = []
@@ -344,6 +346,7 @@ async def test_a_ban_silences_every_client_and_all_background_traffic(sim, conne
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.thorough
 async def test_a_mixed_load_with_cancelled_callers_earns_no_429(sim, connect, seed):
     chance = random.Random(seed)
     sim.set_latency((0.0, 0.4))

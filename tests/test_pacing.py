@@ -53,6 +53,7 @@ async def test_quotes_stay_fresh_on_a_recorded_market(sim, client, captures, sym
     ("transport", "store", "clients", "batch_cost", "most"),
     [("rest", "memory", 1, 5, 3.0), ("rest", "memory", 2, 1, 1.9), ("rest", "redis", 2, 1, 2.5)],
 )
+@pytest.mark.thorough
 async def test_and_with_dear_batches_or_several_clients(
     sim, connect, make_governor, store, clients, batch_cost, most
 ):

@@ -69,7 +69,7 @@ async def trades_of(sim, client, path, **options):
 
 
 @pytest.mark.parametrize("name", RECORDINGS)
-@pytest.mark.parametrize("dropping", [False, True])
+@pytest.mark.parametrize("dropping", [False, pytest.param(True, marks=pytest.mark.thorough)])
 async def test_the_book_follows_a_recorded_market_and_is_never_wrong(
     sim, connect, recordings, monkeypatch, name, dropping
 ):
@@ -97,6 +97,7 @@ async def test_the_book_follows_a_recorded_market_and_is_never_wrong(
         assert top == [Decimal(ticker[it]) for it in "bBaA"]
 
 
+@pytest.mark.thorough
 async def test_the_market_maker_runs_a_whole_recording_and_its_tracker_equals_the_books(
     sim, client, recordings
 ):

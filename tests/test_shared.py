@@ -49,6 +49,7 @@ def cut_off(client):
 
 
 @pytest.mark.parametrize("members", [4, 16])
+@pytest.mark.thorough
 async def test_members_together_reach_the_ceiling(sim, connect, members):
     sim.set_latency(LATENCY)
     await at_second(sim, 45)

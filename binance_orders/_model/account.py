@@ -64,7 +64,7 @@ class AssetTotals(Reply, frozen=True):
 
 
 class AccountTotals(Reply, frozen=True):
-    """The same for each asset, and on USD-M in total. COIN-M has no common unit, so its totals are `None`."""
+    """Wallet, profit and margin for each asset, and in total. COIN-M has no common unit, so its totals are `None`."""
 
     assets: tuple[AssetTotals, ...]
     total_wallet_balance: Decimal | None = None

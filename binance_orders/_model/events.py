@@ -180,3 +180,4 @@ Event: TypeAlias = (
     | StreamInterrupted
     | StreamGap
 )
+"""Anything that the user stream delivers."""

@@ -84,7 +84,7 @@ class Bracket:
 
     @property
     def take_profit(self) -> OrderHandle | None:
-        """The same for the target."""
+        """The target, once the exchange has taken it."""
         return self._legs.latest(ids.TARGET)
 
     @property
