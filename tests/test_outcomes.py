@@ -305,3 +305,13 @@ async def test_unknown_outcomes_pickled_by_the_first_release_are_resolved(connec
     await other.modify("BTCUSDT", "BUY", quantity="0.01", price=59100, order_id=ack.order_id)
     assert (await client.resolve(modification)).price == 59100
     assert ((await client.resolve(cancel)).status, sim.open_orders()) == ("CANCELED", [])
+
+
+async def test_members_of_one_batch_with_one_client_id_are_not_taken_for_each_other(connect, sim):
+    client = await connect(resolve_timeout=0)
+    sim.inject(Fault.UNKNOWN_AFTER)
+    errors = await client.place_batch([buy(size, client_order_id="c") for size in (1, 2, 3)])
+    found = [await asyncio.gather(client.resolve(it), return_exceptions=True) for it in errors]
+    assert [size == it.orig_qty for size, [it] in enumerate(found, 1) if isinstance(it, bo.OrderInfo)] == [
+        True
+    ]

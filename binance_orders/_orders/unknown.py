@@ -57,7 +57,7 @@ def error_for(write: Write, market: str, cause: str) -> OutcomeUnknown:
         write.latest_ms,
         not record.unique,
         write.former_holder,
-        *(getattr(write.terms, name, None) for name in Terms.__struct_fields__),  # type: ignore[arg-type]
+        *msgspec.structs.astuple(_terms_of(write)),
     )
     error = OutcomeUnknown(
         f"the order may {_MAY_BE[write.action]}: {cause}", client_order_id=write.client_order_id
@@ -78,11 +78,15 @@ def restore(error: OutcomeUnknown, market: str, store: OrderStore) -> Write:
     if stored.market != market:
         raise InvalidOrder("unknown", f"it needs a {stored.market} client")
     symbol, name = stored.symbol, stored.client_order_id
+    terms = Terms(*(getattr(stored, field) for field in Terms.__struct_fields__))
     if stored.action == "place" and stored.reusable_id:
         originals = (
             record
             for record in store.namesakes(symbol, name)
-            if any(it.action == "place" and it.earliest_ms == stored.earliest_ms for it in record.writes)
+            if any(
+                it.action == "place" and (it.earliest_ms, _terms_of(it)) == (stored.earliest_ms, terms)
+                for it in record.writes
+            )
         )
         record = next(originals, None) or store.new(symbol, stored.algo, name or "", unique=False)
     else:
@@ -96,7 +100,7 @@ def restore(error: OutcomeUnknown, market: str, store: OrderStore) -> Write:
         {},
         EXIT if stored.action == "cancel" else ENTRY,
         store.now(),
-        Terms(*(getattr(stored, field) for field in Terms.__struct_fields__)),
+        terms,
         wanted=False,
         lost=True,
         none_open=True,
@@ -108,3 +112,7 @@ def restore(error: OutcomeUnknown, market: str, store: OrderStore) -> Write:
     )
     store.add(write)
     return write
+
+
+def _terms_of(write: Write) -> Terms:
+    return Terms(*(getattr(write.terms, name, None) for name in Terms.__struct_fields__))
