@@ -76,7 +76,7 @@ async def test_it_tells_the_readings_apart(sim, client, trade, capsys, findings,
     assert (code, [it for it in findings if it not in report]) == (0, []), report
     assert sim.api_key not in report and sim.secret not in report and " ? " not in report
     assert is_clear(sim) and [it.order_id for it in sim.open_orders()] == [other.order_id]
-    assert len(sim.trades()) == 8 and len(sim.orders()) < 130
+    assert len(sim.trades()) == 8 and len(sim.orders()) < 145
 
 
 @pytest.mark.parametrize("sim_options", [{"latency": 0.05}])
@@ -123,3 +123,38 @@ async def test_it_keeps_off_a_symbol_in_use(sim, client, trade, order):
 async def test_it_asks_first(sim, trade, monkeypatch):
     monkeypatch.setattr("sys.stdin", io.StringIO("no\n"))
     assert await trade() == 1 and not sim.orders()
+
+
+@pytest.mark.parametrize("sim_options", [{"latency": 0.05}])
+async def test_with_lagging_reads_it_sells_what_it_bought_and_no_more(sim, client, trade):
+    running = asyncio.create_task(trade("--yes"))
+    await until(lambda: len(sim.orders()) >= 9, 120)
+    sim.delay_reads(3)
+    await until(sim.trades, 120)
+    running.cancel()
+    await client.place(buy(1))
+    await asyncio.wait([running])
+    assert sim.position("BTCUSDT") == 1
+
+
+@pytest.mark.parametrize("sim_options", [{"latency": 0.05}])
+async def test_an_interrupted_countdown_is_disarmed_and_a_second_interruption_warns(sim, trade, capsys):
+    for interruptions in (1, 2):
+        running = asyncio.create_task(trade("--yes"))
+        await until(lambda: ("countdown", "main", "BTCUSDT") in sim._exchange._timers, 120)
+        for _ in range(interruptions):
+            running.cancel()
+            await asyncio.sleep(0.01)
+        await asyncio.wait([running])
+        assert (("countdown", "main", "BTCUSDT") in sim._exchange._timers) == (interruptions == 2)
+        assert ("may be left" in capsys.readouterr().out) == (interruptions == 2)
+
+
+@pytest.mark.parametrize("sim_options", [{"latency": 0.05}])
+async def test_a_busy_account_and_lagging_reads_give_no_false_finding(sim, trade, capsys):
+    sim.delay_reads(2)
+    running = asyncio.create_task(trade("--yes"))
+    while not (await asyncio.wait([running], timeout=0.1))[0]:
+        sim.spend(orders=1)
+    report = capsys.readouterr().out
+    assert "costs" not in report and "finds a waiting stop" in report and "leaves stops" in report

@@ -103,6 +103,7 @@ async def test_times_from_pandas(client, sim):
         before.tz_localize(None),
         math.nan,
         "yesterday",
+        before.value,
         sim.time(),
     ):
         for field in ("start_time", "end_time"):
@@ -151,7 +152,15 @@ async def test_an_endless_iterable_is_refused_at_a_cap(client, sim):
 async def test_nothing_is_sent_from_another_loop(client, sim):
     handle, bracket = client.submit(bid()), await client.bracket(bid(), stop_loss=58000)
     switch, sent = client.dead_man_switch("BTCUSDT"), len(writes(sim))
-    for call in (client.flatten, client.close, handle.cancel, bracket.close, switch.__aenter__):
+    streams = client.user_stream(), client.tracker(), client.book_tickers("BTCUSDT")
+    for call in (
+        client.flatten,
+        client.close,
+        handle.cancel,
+        bracket.close,
+        switch.__aenter__,
+        *(it.__aenter__ for it in streams),
+    ):
         with pytest.raises(bo.ConfigurationError, match="another event loop"):
             await asyncio.to_thread(asyncio.run, call())
     assert len(writes(sim)) == sent

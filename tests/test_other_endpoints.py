@@ -19,7 +19,15 @@ def transport():
 
 async def test_values_are_sent_as_binance_spells_them_and_text_stays_text(client, sim):
     when, text = datetime(2026, 1, 1, tzinfo=UTC), "a&b=币 #%"
-    params = {"a": True, "b": 1e-7, "c": Decimal("1E+1"), "d": when, "e": None, "f": [1, "x"], "g": text}
+    params = {
+        "a": True,
+        "b": 1e-7,
+        "c": Decimal("1E+1"),
+        "d": when,
+        "e": None,
+        "f": [1, Decimal("1E-8")],
+        "g": text,
+    }
     assert (await client.request("get", "/fapi/v1/accountConfig", params))["canTrade"]
     sent = sim.requests()[-1].params
     assert [sent.get(it) for it in params] == [
@@ -28,7 +36,7 @@ async def test_values_are_sent_as_binance_spells_them_and_text_stays_text(client
         "10",
         "1767225600000",
         None,
-        '[1,"x"]',
+        '[1,"0.00000001"]',
         text,
     ]
 

@@ -71,6 +71,7 @@ class Feed:
 
     def listen(self, listener: Listener) -> None:
         """Add a listener, and start connecting if it is the first."""
+        self._session.check_loop()
         if self._closed:
             raise ClientClosed("the client is closed")
         self._listeners = [*self._listeners, listener]

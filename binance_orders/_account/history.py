@@ -15,7 +15,7 @@ from binance_orders._wire.endpoints import Endpoint
 from binance_orders.errors import InvalidOrder, NoReply
 
 Row = TypeVar("Row", OrderInfo, Trade, Income)
-_DAY_MS = 86_400_000
+_DAY_MS, _YEAR_10000_MS = 86_400_000, 253_402_387_200_000
 _REACH_MS = 90 * _DAY_MS - 600_000  # beyond 90 days a request draws -4166, and it may wait for its turn
 _WEEK_MS = 7 * _DAY_MS - 1  # the longest span that one request may cover
 _CLOCK_LAG_MS = 60_000  # any further behind, and our timestamps would be refused
@@ -59,6 +59,8 @@ class History:
         present = self._session.clock.ms() + _CLOCK_LAG_MS
         last, oldest = present if end is None else times.epoch_ms("end_time", end), present - _REACH_MS
         first = min(last, present) - _WEEK_MS if start is None else times.epoch_ms(field, start)
+        if last >= _YEAR_10000_MS:
+            raise InvalidOrder("end_time", "is thousands of years away; it counts milliseconds")
         if last < oldest:
             raise InvalidOrder(
                 "end_time", "is over 90 days ago, beyond Binance's history; it counts milliseconds"

@@ -84,6 +84,7 @@ class Reconciler:
 
     async def follow(self, scope: Scope) -> None:
         """Start to follow a tracker's symbols, and return once they are loaded."""
+        self._session.check_loop()
         self._start()
         self._scopes.append(scope)
         try:

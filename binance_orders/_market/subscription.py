@@ -74,6 +74,7 @@ class Subscription:
         return self._open and not (self._down or self._mute or self._late)
 
     async def __aenter__(self) -> Self:
+        self._market.session.check_loop()
         if self._entered:
             raise ConfigurationError("a stream can be entered once; ask the client for another")
         self._entered, market = True, self._market

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import math
 import numbers
@@ -23,7 +24,8 @@ def seconds(name: str, value: Any, *, least: float = 0.0, most: float = 86_400.0
     if isinstance(value, timedelta):
         number, warn = value.total_seconds(), False
     elif type(value).__name__ == "timedelta64":
-        number, warn = float(value / type(value)(1, "s")), False
+        with contextlib.suppress(TypeError):  # months have no fixed length
+            number, warn = float(value / type(value)(1, "s")), False
     elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
         number = float(_bounded(value))
     if not least <= number <= most:

@@ -27,7 +27,7 @@ is_usual_symbol = functools.lru_cache(4096)(re.compile(r"[A-Z0-9_]{1,64}").fullm
 _is_symbol = re.compile(r"\w{1,64}").fullmatch
 # As ccxt and charting sites spell them: BTC/USDT:USDT, BTC/USD:BTC-270326, BTC-USDT, BTCUSDT.P.
 _is_foreign_symbol = re.compile(
-    r"(?P<base>\w{1,30}?)[-/]?(?P<quote>USD[TC]?)(?::\w+)?(?:-(?P<date>[0-9]{6})|-PERP|-SWAP|\.P)?"
+    r"(?P<base>\w{1,30}?)[-/]?(?P<quote>USD[TC]?|(?<=/)[A-Z]{3,5})(?::\w+)?(?:-(?P<date>[0-9]{6})|-PERP|-SWAP|\.P)?"
 ).fullmatch
 _is_client_id = re.compile(r"[.A-Z:/a-z0-9_-]{1,36}").fullmatch
 
@@ -104,6 +104,8 @@ def plain(number: Decimal) -> str:
 
 def finite(field: str, value: object) -> Decimal:
     """Any finite number, with all its digits."""
+    if type(value) is int:
+        return Decimal(value)
     if isinstance(value, Fraction):
         return EXACT.divide(value.numerator, value.denominator)
     text = _spelling(field, value).strip()

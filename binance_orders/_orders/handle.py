@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import weakref
 from collections.abc import Callable
 from decimal import Decimal
@@ -75,6 +76,9 @@ class OrderHandle:
     async def accepted(self) -> OrderInfo:
         """The acknowledgement, or an `OrderError`, as from `place`. Cancelling the wait leaves the order alone."""
         placement = self._placement
+        if placement.result is None:
+            with contextlib.suppress(ClientClosed):
+                self._client()  # which refuses another event loop
         self._waiting += 1
         placement.told = "caller"
         try:

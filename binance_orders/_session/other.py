@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import re
 from collections.abc import Mapping
 from datetime import datetime
@@ -91,9 +92,23 @@ def _text(name: str, value: object) -> str:
         if isinstance(value, str):
             return value.encode().decode()
         if isinstance(value, list | tuple | dict):
-            return msgspec.json.encode(value).decode()
-    except (TypeError, ValueError, RecursionError) as error:
+            return msgspec.json.encode(_member(name, value)).decode()
+    except (TypeError, UnicodeError, RecursionError) as error:
         raise InvalidOrder(name, f"cannot be sent: {type(error).__name__}") from None
     if abs((number := values.finite(name, value)).adjusted()) > 40:
         raise InvalidOrder(name, f"{values.shown(value)} is out of range")
     return values.plain(number)
+
+
+def _member(name: str, value: object) -> object:
+    """Inside JSON, whole numbers stay numbers, as lists of ids need. All else is text, as Binance prefers."""
+    if isinstance(value, dict):
+        return {
+            key: _member(name, it) for key, it in values.listed(name, value.items(), tuple) if it is not None
+        }
+    if isinstance(value, list | tuple):
+        return [_member(name, it) for it in values.listed(name, value, object)]
+    text = _text(name, value)
+    return (
+        int(text) if isinstance(value, numbers.Integral | datetime) and not isinstance(value, bool) else text
+    )

@@ -52,7 +52,7 @@ class Rulebook:
             raise self._unlisted(symbol)
 
     def _unlisted(self, symbol: str) -> InvalidOrder:
-        market, base = self._session.settings.market, symbol.rpartition("USD")[0] or symbol
+        market, base = self._session.settings.market, symbol.rpartition("USD")[0].rstrip("_") or symbol
         other, perpetual = ("coinm", f"{base}USDT") if market == "usdm" else ("usdm", f"{base}USD_PERP")
         text = f"{symbol} is not listed on {market}"
         if self._is_other_markets(symbol):

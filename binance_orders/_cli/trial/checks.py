@@ -49,6 +49,7 @@ async def stop(client: Client, orders: Orders) -> str:
 
 
 async def fill(client: Client, orders: Orders) -> str:
+    await orders.check_alone(client)
     bought = client.submit(orders.buy())
     _expect((await bought.done()).status, "FILLED")
     _expect((await client.submit(orders.sell(bought.filled_qty)).done()).status, "FILLED")
@@ -57,6 +58,7 @@ async def fill(client: Client, orders: Orders) -> str:
 
 
 async def bracket(client: Client, orders: Orders) -> str:
+    await orders.check_alone(client)
     trade = await client.bracket(orders.buy(), stop_loss=orders.low, take_profit=orders.high)
     try:
         while not (trade.outcome or (trade.held and trade.stop_loss and trade.take_profit)):
@@ -68,10 +70,9 @@ async def bracket(client: Client, orders: Orders) -> str:
 
 
 async def countdown(client: Client, orders: Orders) -> str:
-    await orders.check_alone(client)
     handle = client.submit(orders.bid())
     await handle.accepted()
-    async with client.dead_man_switch(orders.symbol, countdown=3, heartbeat=True):
+    async with orders.countdown(client):
         began = client.exchange_time()
         _expect((await handle.done()).status, "CANCELED")
         return f"set to 3 s, it cancelled after {client.exchange_time() - began:.1f} s"

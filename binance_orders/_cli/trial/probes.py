@@ -6,7 +6,16 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
 
-from binance_orders import AlgoUpdate, Answered, Client, OrderNotFound, ReduceOnlyRejected
+from binance_orders import (
+    AlgoUpdate,
+    Answered,
+    Client,
+    OrderInfo,
+    OrderNotFound,
+    OrderUpdate,
+    ReduceOnlyRejected,
+    StreamGap,
+)
 from binance_orders._cli.trial.checks import accepted
 from binance_orders._cli.trial.orders import Failed, Orders
 
@@ -55,16 +64,29 @@ class Probes:
         return answer.orders_10s, answer.orders_1m
 
     async def _cost(self, action: Callable[[], Awaitable[object]]) -> str:
-        """A window's turn, or another program, can spoil one reading. So two must agree."""
+        """A window's turn or another program can spoil a reading. So two must agree, and a pause must cost nothing."""
         seen = []
         for _ in range(2 * _TRIES):
-            before = await self._counters()
-            await action()
-            ten, minute = (new - old - 1 for new, old in zip(await self._counters(), before, strict=True))
-            if min(ten, minute) >= 0 and (ten, minute) in seen:
+            ten, minute = await self._spent_during(action)
+            if min(ten, minute) >= 0 and (ten, minute) in seen and await self._spent_during(_pause) == (0, 0):
                 return f"costs {ten} of the 10 s limit, and {minute} of the minute's"
             seen.append((ten, minute))
-        raise Failed("no two readings agreed; is another program trading on this account?")
+        raise Failed("the readings did not agree; is another program trading on this account?")
+
+    async def _spent_during(self, action: Callable[[], Awaitable[object]]) -> tuple[int, int]:
+        before = await self._counters()
+        await action()
+        after = await self._counters()
+        return after[0] - before[0] - 1, after[1] - before[1] - 1
+
+    async def _until_listed(self, order: OrderInfo, *, listed: bool = True) -> None:
+        """Reads can lag. This asks past the client, which would correct them by what it knows."""
+        path = f"{self._prefix}/{'openAlgoOrders' if order.algo_id else 'openOrders'}"
+        while (
+            repr(order.client_order_id)
+            in str(await self._rest.request("GET", path, {"symbol": order.symbol}))
+        ) != listed:
+            await asyncio.sleep(_STEP)
 
     async def _modify_cost(self) -> str:
         orders, client = self._orders, self._rest
@@ -116,7 +138,7 @@ class Probes:
 
     async def _stop_lookup(self) -> str:
         stop = await self._rest.place(self._orders.entry_stop())
-        await asyncio.sleep(1)
+        await self._until_listed(stop)
         try:
             await self._rest.request("GET", f"{self._prefix}/algoOrder", {"algoId": stop.algo_id})
         except OrderNotFound:
@@ -126,18 +148,29 @@ class Probes:
     async def _stop_events(self) -> str:
         async with self._rest.user_stream() as events:
             stop = await self._rest.place(self._orders.entry_stop())
+            await asyncio.sleep(1)
+            control = await self._rest.place(self._orders.bid("IOC"))
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(3):
+                async with asyncio.timeout(None) as patience:
                     async for event in events:
                         if isinstance(event, AlgoUpdate) and event.algo_id == stop.algo_id:
                             return "the stream tells of stops"
+                        if isinstance(event, StreamGap):
+                            raise Failed("the stream was interrupted")
+                        if isinstance(event, OrderUpdate) and event.order_id == control.order_id:
+                            patience.reschedule(asyncio.get_running_loop().time() + 2)
         return "the stream said nothing of a stop"
 
     async def _countdown(self) -> str:
         client, orders = self._rest, self._orders
-        await orders.check_alone(client)
-        stop = await client.place(orders.entry_stop())
-        async with client.dead_man_switch(orders.symbol, countdown=3, heartbeat=True):
-            await asyncio.sleep(5)
+        stop, control = await client.place(orders.entry_stop()), await client.place(orders.bid())
+        await self._until_listed(control)
+        async with orders.countdown(client):
+            await self._until_listed(control, listed=False)
+        await asyncio.sleep(1)
         left = {it.algo_id for it in await client.open_orders(orders.symbol)}
         return "leaves stops" if stop.algo_id in left else "cancels stops too"
+
+
+async def _pause() -> None:
+    await asyncio.sleep(_STEP)

@@ -9,6 +9,7 @@ import platform
 import secrets
 from collections.abc import Awaitable, Callable
 from functools import partial
+from urllib.parse import unquote
 
 from yarl import URL
 
@@ -19,6 +20,8 @@ from binance_orders import (
     ConfigurationError,
     Credentials,
     Hooks,
+    OrderError,
+    OrderInfo,
     Rejected,
     __version__,
 )
@@ -36,7 +39,7 @@ def check_not_live(arguments: argparse.Namespace) -> None:
     host = ""
     with contextlib.suppress(ValueError):
         host = (URL((arguments.base_url or "").strip()).host or "").lower().rstrip(".")
-    binance = "binance" in host and not host.startswith(("demo-", "testnet."))
+    binance = "binance" in unquote(host).lower() and not host.startswith(("demo-", "testnet."))
     if arguments.environment == "live" or binance:
         raise ConfigurationError("--trade never runs on live; use --environment demo, with a demo key")
 
@@ -44,26 +47,28 @@ def check_not_live(arguments: argparse.Namespace) -> None:
 async def trade(arguments: argparse.Namespace, credentials: Credentials) -> int:
     """It fails if a check does, or if something may be left."""
     name, answers, usdm = f"doctor{secrets.token_hex(3)}", list[Answered](), arguments.market == "usdm"
+    results = list[OrderInfo | OrderError]()
     connect = partial(
         Client,
         credentials,
         market=arguments.market,
         name=name,
-        hooks=Hooks(answered=answers.append),
+        hooks=Hooks(answered=answers.append, placed=results.append),
         **options.exchange(arguments),
     )
     async with connect(transport="rest") as rest, connect(transport="websocket") as socket:
-        orders = await Orders.smallest(rest, arguments.symbol or ("BTCUSDT" if usdm else "BTCUSD_PERP"), name)
-        if await rest.open_orders(orders.symbol) or await rest.positions(orders.symbol):
-            raise ConfigurationError(
-                f"{orders.symbol} has orders or a position; choose another with --symbol"
-            )
+        orders = await Orders.smallest(
+            rest, arguments.symbol or ("BTCUSDT" if usdm else "BTCUSD_PERP"), name, results
+        )
+        await _check_unused(rest, orders.symbol)
         question = (
-            f"Place about 100 orders for {orders.quantity:f} {orders.symbol}, of which 8 fill at the market?"
+            f"Place about 120 orders for {orders.quantity:f} {orders.symbol}, of which 8 fill at the market? "
+            "Nothing else may trade it meanwhile, as a countdown cancels every order there."
         )
         if not (arguments.yes or await confirm(question)):
             print("Nothing was done.")
             return 1
+        await _check_unused(rest, orders.symbol)
         versions = f"binance_orders {__version__}, Python {platform.python_version()} on {platform.system()}"
         print(f"\n{versions}; {arguments.environment or 'a base URL'}, {orders.symbol}\n")
         passed = []
@@ -80,12 +85,24 @@ async def trade(arguments: argparse.Namespace, credentials: Credentials) -> int:
                 await _step("found", "?", title, probe)
                 await _step("", "?", title, partial(orders.cancel, rest))
         finally:
-            passed.append(await _step("ok", "FAIL", "clearing up", partial(_clear_up, orders, rest, socket)))
-            if not passed[-1]:
-                print(
-                    f"\nSomething may be left on {orders.symbol}: see `binance-orders status` and `flatten`."
-                )
+            passed.append(await _finish(orders, rest, socket))
     return 0 if all(passed) else 1
+
+
+async def _check_unused(client: Client, symbol: str) -> None:
+    if await client.open_orders(symbol) or await client.positions(symbol):
+        raise ConfigurationError(f"{symbol} has orders or a position; choose another with --symbol")
+
+
+async def _finish(orders: Orders, *clients: Client) -> bool:
+    """Clear up, or warn: also if that is interrupted in its turn."""
+    clear = False
+    try:
+        clear = await _step("ok", "FAIL", "clearing up", partial(_clear_up, orders, *clients))
+    finally:
+        if not clear:
+            print(f"\nSomething may be left on {orders.symbol}: see `binance-orders status` and `flatten`.")
+    return clear
 
 
 async def _step(good: str, bad: str, title: str, action: Callable[[], Awaitable[object]]) -> bool:
