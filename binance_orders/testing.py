@@ -18,7 +18,14 @@ __all__ = ["binance_client", "binance_client_options", "binance_sim", "binance_s
 if TYPE_CHECKING or importlib.util.find_spec("pytest_asyncio"):
     from pytest_asyncio import fixture
 else:
-    from pytest import fixture
+
+    def fixture(function):
+        def missing():
+            pytest.fail(
+                f"{function.__name__} needs pytest-asyncio: install binance-orders[testing]", pytrace=False
+            )
+
+        return pytest.fixture(missing, name=function.__name__)
 
 
 @pytest.fixture

@@ -125,6 +125,8 @@ def _mend(error: OrderError) -> str:
         )
     if isinstance(error, RateLimited):
         return f"This IP address is throttled or banned. Stop everything on it for {error.retry_after or 0:.0f} s."
+    if "not trusted" in str(error):
+        return "If the server or a proxy uses a private authority, give its certificate with --ca-file."
     if isinstance(error, ConnectionFailed | NoReply):
         return "No usable answer came. Check the address, the network, and any proxy or firewall."
     return _MENDS.get(getattr(error, "code", 0)) or getattr(error, "hint", None) or "Try again shortly."

@@ -19,6 +19,7 @@ from binance_orders import (
     Credentials,
     InvalidOrder,
     NoReply,
+    Order,
     OrderError,
     OrderInfo,
     Position,
@@ -53,7 +54,8 @@ class _Market:
             self.errors.append(
                 error := failure if isinstance(failure, OrderError) else NoReply("no answer in time")
             )
-            print(f"binance-orders: {self.name}: {error}", file=sys.stderr)
+            if [*map(str, self.errors)].count(str(error)) == 1:
+                print(f"binance-orders: {self.name}: {error}", file=sys.stderr)
 
     async def open(self, wanted: list[str]) -> None:
         await self.client.open()
@@ -129,6 +131,10 @@ def _check_listed(markets: list[_Market], wanted: list[str]) -> None:
     if (unknown := [it for it in wanted if it.strip().upper() not in listed]) and not any(
         it.errors for it in markets
     ):
+        try:
+            Order.market(unknown[0], "BUY", quantity=1)  # which knows the right form of another's spelling
+        except InvalidOrder as error:
+            raise ConfigurationError(str(error)) from None
         raise ConfigurationError(
             f"{', '.join(unknown)} is not listed; use Binance's name, such as BTCUSDT or BTCUSD_PERP"
         )
@@ -151,7 +157,7 @@ async def _status(markets: list[_Market], arguments: argparse.Namespace) -> int:
         rows = [
             (it.name, row.asset, row.balance, row.available_balance) for it in markets for row in it.balances
         ]
-        show_table("Balances", ("Market", "Asset", "Balance", "Available"), rows)
+        show_table(f"Balances{_doubt(markets)}", ("Market", "Asset", "Balance", "Available"), rows)
     return 1 if any(it.errors for it in markets) else 0
 
 
@@ -201,9 +207,13 @@ async def _clear(command: str, markets: list[_Market], arguments: argparse.Names
     return 0
 
 
-def _show(markets: list[_Market], *, positions: bool) -> None:
+def _doubt(markets: list[_Market]) -> str:
     unread = ", ".join(it.name for it in markets if it.errors)
-    note = f" (incomplete: {unread} gave errors)" if unread else ""
+    return f" (incomplete: {unread} gave errors)" if unread else ""
+
+
+def _show(markets: list[_Market], *, positions: bool) -> None:
+    note = _doubt(markets)
     orders = [
         (
             it.symbol,

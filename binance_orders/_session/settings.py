@@ -97,7 +97,7 @@ def tls(given: object) -> ssl.SSLContext | None:
             "it holds no certificate" if isinstance(error, ssl.SSLError) else getattr(error, "strerror", None)
         )
         raise ConfigurationError(
-            f"the file given as ssl cannot be used: {cause or 'not a usable path'}"
+            f"the file of certificates to trust cannot be used: {cause or 'not a usable path'}"
         ) from None
 
 

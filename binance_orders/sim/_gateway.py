@@ -101,7 +101,9 @@ class Gateway:
         now, meter, params = exchange.clock.seconds(), exchange.meter, inbound.params
         meter.check_ban(now, inbound.address)
         if route is None:
-            raise Refusal(-5000, f"Path {inbound.path}, Method {inbound.method} is invalid", 404)
+            raise Refusal(
+                -5000, f"Path {inbound.path}, Method {inbound.method} is invalid on the simulator", 404
+            )
         weight = route.weight_of(params)
         apart = inbound.transport == "websocket" and exchange.limits.socket_weight_apart
         used = meter.add_weight(now, inbound.address + " socket" * apart, weight)

@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import math
 from collections.abc import Iterable
+from datetime import timedelta
 from decimal import Decimal
 from functools import partial
 from os import PathLike
@@ -26,6 +27,7 @@ from binance_orders.sim._replica import Replica
 from binance_orders.sim._server import HOST, Server
 
 _Amount = str | int | float | Decimal
+_Duration = float | timedelta
 _Path = str | PathLike[str]
 _MAIN = "main"
 
@@ -51,8 +53,8 @@ class Simulator:
         *,
         port: int = 0,
         limits: SimLimits | None = None,
-        latency: float | tuple[float, float] = 0.0,
-        clock_offset: float = 0.0,
+        latency: _Duration | tuple[_Duration, _Duration] = 0.0,
+        clock_offset: _Duration = 0.0,
         legacy_conditionals: bool = False,
         history: int = 20_000,
         seed: int | None = None,
@@ -159,9 +161,9 @@ class Simulator:
         """Trip or lift the quantitative rules, under which entries draw -4400."""
         self._exchange.account(account).reduce_only = flag("restricted", restricted)
 
-    def set_latency(self, latency: float | tuple[float, float]) -> None:
+    def set_latency(self, latency: _Duration | tuple[_Duration, _Duration]) -> None:
         """Set the round trip: half of it passes before a request executes, and half after."""
-        low, high = latency if isinstance(latency, tuple) else (latency, latency)
+        low, high = map(_seconds, latency if isinstance(latency, tuple) else (latency, latency))
         if not 0 <= low <= high < math.inf:
             raise ConfigurationError(
                 f"latency must be zero or more seconds, low before high; got {latency!r}"
@@ -230,11 +232,11 @@ class Simulator:
         """The exchange's clock, in epoch seconds."""
         return self._exchange.clock.seconds()
 
-    def step_clock(self, seconds: float) -> None:
+    def step_clock(self, seconds: _Duration) -> None:
         """Move the exchange's clock, forwards or back."""
-        if not math.isfinite(seconds):
+        if not math.isfinite(step := _seconds(seconds)):
             raise ConfigurationError(f"a clock step must be finite, got {seconds!r}")
-        self._exchange.clock.offset += seconds
+        self._exchange.clock.offset += step
 
     # Faults
 
@@ -245,7 +247,7 @@ class Simulator:
         times: int = 1,
         method: str | None = None,
         path: str | None = None,
-        seconds: float = 1.0,
+        seconds: _Duration = 1.0,
     ) -> None:
         """Make `fault` befall the next `times` requests that have this `method` and end in this `path`.
 
@@ -254,15 +256,15 @@ class Simulator:
         if times < 1:
             raise ConfigurationError(f"times must be at least 1, got {times}")
         self._exchange.faults.injections.append(
-            Injection(Fault(fault), times, method and method.upper(), path, seconds)
+            Injection(Fault(fault), times, method and method.upper(), path, _seconds(seconds))
         )
 
-    def chaos(self, rate: float, faults: Iterable[Fault] = TRANSIENT, *, seconds: float = 1.0) -> None:
+    def chaos(self, rate: float, faults: Iterable[Fault] = TRANSIENT, *, seconds: _Duration = 1.0) -> None:
         """Make one of `faults` befall this fraction of all requests, lasting up to `seconds`. 0 stops it."""
         kinds, plan = [Fault(fault) for fault in faults], self._exchange.faults
         if not 0 <= rate <= 1 or not kinds:
             raise ConfigurationError("chaos needs a rate from 0 to 1, and at least one fault")
-        plan.rate, plan.kinds, plan.seconds = rate, kinds, seconds
+        plan.rate, plan.kinds, plan.seconds = rate, kinds, _seconds(seconds)
 
     def spend(self, *, orders: int = 0, weight: int = 0, account: str = _MAIN) -> bool:
         """Spend budget as another program would. Returns whether that stayed within the limits."""
@@ -273,15 +275,15 @@ class Simulator:
             not weight or used <= limits.weight_1m
         )
 
-    def ban(self, seconds: float = 120.0) -> None:
+    def ban(self, seconds: _Duration = 120.0) -> None:
         """Answer everything with 418 for a while."""
-        self._exchange.meter.ban(self.time(), HOST, seconds)
+        self._exchange.meter.ban(self.time(), HOST, _duration(seconds))
 
-    async def restart(self, downtime: float = 0.0) -> None:
+    async def restart(self, downtime: _Duration = 0.0) -> None:
         """Drop every connection, refuse new ones for `downtime`, and lose the listen keys. Orders survive."""
         await self._server.stop()
         self._exchange.streams.expire_all()
-        await asyncio.sleep(downtime)
+        await asyncio.sleep(_duration(downtime))
         await self._server.start()
 
     def cut_sockets(self, *, api: bool = True, streams: bool = True, silently: bool = False) -> None:
@@ -301,16 +303,16 @@ class Simulator:
         """Let nothing more pass on any open connection, as after a NAT's failover. New ones work."""
         self._server.silence()
 
-    def delay_connects(self, seconds: float) -> None:
+    def delay_connects(self, seconds: _Duration) -> None:
         """Hold up the first request on each new connection. 0 stops it."""
         self._server.connect_delay = _duration(seconds)
 
-    def delay_streams(self, seconds: float) -> None:
+    def delay_streams(self, seconds: _Duration) -> None:
         """Deliver the events of the user and market streams this late, and still in order. 0 stops it."""
         sockets = self._server.sockets
         sockets.stream_lag = _duration(seconds)
         for peer in sockets.stream_peers:
-            peer.lag = seconds
+            peer.lag = sockets.stream_lag
 
     def mute_streams(self, *, new_ones: bool = False) -> None:
         """Make the open user and market streams answer pings but carry nothing; with `new_ones`, later ones too."""
@@ -319,16 +321,16 @@ class Simulator:
         for peer in sockets.stream_peers:
             peer.mute = True
 
-    def delay_reads(self, seconds: float, *, account: str = _MAIN) -> None:
+    def delay_reads(self, seconds: _Duration, *, account: str = _MAIN) -> None:
         """Answer queries for orders, fills and positions with the state of this long ago. 0 stops it."""
         owner, replicas = self._exchange.account(account), self._exchange.replicas
-        if not _duration(seconds):
+        if not (lag := _duration(seconds)):
             owner.on_change = None
             replicas.pop(account, None)
         elif account in replicas:
-            replicas[account].lag = seconds
+            replicas[account].lag = lag
         else:
-            replicas[account] = Replica(owner, seconds, asyncio.get_running_loop().time)
+            replicas[account] = Replica(owner, lag, asyncio.get_running_loop().time)
             owner.on_change = replicas[account].note
 
     def amend_order(
@@ -430,7 +432,12 @@ class Simulator:
         return listed[name]
 
 
-def _duration(seconds: float) -> float:
+def _seconds(given: _Duration) -> float:
+    return given.total_seconds() if isinstance(given, timedelta) else given
+
+
+def _duration(given: _Duration) -> float:
+    seconds = _seconds(given)
     if not 0 <= seconds < math.inf:
         raise ConfigurationError(f"a delay must be zero or more seconds, got {seconds!r}")
     return seconds

@@ -22,7 +22,8 @@ aware `datetime`. Every result and event has `to_dict()`.
 
 
 def tidy(code):
-    code = re.sub(r"\b(words\.(Any)?|times\.|_(?=Amount|Path))", "", str(code))
+    code = re.sub(r"\b(words\.(Any)?|times\.|_(?=Amount|Path|Duration))", "", str(code))
+    code = re.sub(r"\bPrice\b", "BookTicker | MarkPrice", code)
     return re.sub(r"\bAmount\b", "Number", code).replace("DEFAULT_MAX_WAIT", "70").replace("_MAIN", "'main'")
 
 

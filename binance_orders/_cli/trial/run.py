@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import platform
 import secrets
+import sys
 from collections.abc import Awaitable, Callable
 from functools import partial
 from urllib.parse import unquote
@@ -97,6 +98,7 @@ async def _check_unused(client: Client, symbol: str) -> None:
 async def _finish(orders: Orders, *clients: Client) -> bool:
     """Clear up, or warn: also if that is interrupted in its turn."""
     clear = False
+    print("Clearing up, which takes a few seconds...", file=sys.stderr)
     try:
         clear = await _step("ok", "FAIL", "clearing up", partial(_clear_up, orders, *clients))
     finally:
