@@ -41,7 +41,7 @@ async def test_status(shell):
         ("usdm", 0.01),
         ("coinm", -2),
     ]
-    assert wrong == 2 and "not listed" in why
+    assert wrong == 2 and "here BTCUSDT" in why
 
 
 async def test_nothing_is_done_without_a_yes(shell, sim):
