@@ -235,3 +235,15 @@ async def test_reads_that_are_seen_to_lag_do_not_make_it_synced(client, sim, str
         await asyncio.sleep(0.1)
         await tracker.wait_synced()
         assert (tracker.position("BTCUSDT", "LONG"), len(tracker.fills())) == (1, 3)
+
+
+@pytest.mark.parametrize("after", [0.5, 5])
+async def test_a_mute_stream_is_noticed_by_a_trade_between_the_first_reads(connect, sim, after):
+    client, other = await connect(), await connect()
+    async with client.tracker("BTCUSDT") as tracker:
+        sim.mute_streams()
+        await asyncio.sleep(after)
+        await other.place(buy())
+        await until(lambda: not tracker.synced, 15)
+        await tracker.wait_synced()
+        assert len(tracker.fills()) == 1

@@ -158,12 +158,7 @@ class Reconciler:
                         await self._read_orders(symbol, since)
                         await self._read_trades(symbol, since)
                 current = not any(self._is_tracked(it) and self._lacks_fills(it) for it in self._doubts)
-            # After the fills, so that it is no older than they are.
-            positions, self._positions_at = (
-                await self._account.positions(None, DEFAULT_MAX_WAIT),
-                self._session.now(),
-            )
-            current &= self.positions.read(positions, self._last_fill_ms)
+            current &= await self._read_positions()  # after the fills, so that it is no older than they are
         self._check_unlisted(asked)
         await self._resolve_doubts()
         return current
@@ -262,6 +257,7 @@ class Reconciler:
 
     def _on_connect(self) -> None:
         self.positions.reconnect()
+        self._positions_at = 0.0
         self._began_ms = min(self._began_ms, self._session.clock.ms() + 1000 * self._session.clock.error + 1)
         self._look_in(_USUAL_LAG, _LONGEST_LAG)
 
@@ -401,6 +397,15 @@ class Reconciler:
             *(it.record.symbol for it in self._store.writes),
         }
         return names - self.refused.keys()
+
+    async def _read_positions(self) -> bool:
+        """Returns false if the read may lag. A change since the last read on this connection must be echoed."""
+        rows = await self._account.positions(None, DEFAULT_MAX_WAIT)
+        before, read_before = self.positions.open(), bool(self._positions_at)
+        current, self._positions_at = self.positions.read(rows, self._last_fill_ms), self._session.now()
+        if read_before and self.positions.differ_from(before):
+            self._feed.expect_an_event()
+        return current
 
     async def _read_orders(self, symbol: str, since_ms: int) -> None:
         for info in await self._history.orders(symbol, self._recent(since_ms), None, False, DEFAULT_MAX_WAIT):
