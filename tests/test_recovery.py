@@ -198,3 +198,31 @@ async def test_quotes_are_taken_up_in_spite_of_bad_reads(connect, restart, sim, 
         await new.requote("BTCUSDT", [bid(price)])
         await asyncio.sleep(15)
     assert [it.price for it in sim.open_orders()] == [59200]
+
+
+async def test_a_bracket_keeps_what_it_holds_when_another_sells_its_own(connect, sim):
+    old = await connect(name="bot")
+    await old.bracket(buy(1), stop_loss=58000)
+    await old.bracket(buy(1), stop_loss=57000, take_profit=61000)
+    await old.close()
+    sim.set_price("BTCUSDT", 61000)
+    sim.reject_triggers(1)
+    sim.set_price("BTCUSDT", 58000)
+    assert sim.position("BTCUSDT") == 1
+    await (await connect(name="bot")).recover()
+    assert (sim.position("BTCUSDT"), sim.open_orders()) == (0, [])
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+async def test_a_fill_after_an_exit_sold_another_position_is_closed(connect, sim, restarted):
+    client = await connect(name="bot")
+    await client.place(buy(1))
+    await client.bracket(bid(quantity=1), **EXITS)
+    if restarted:
+        await client.close()
+    sim.set_price("BTCUSDT", 62000)
+    sim.set_price("BTCUSDT", 59000)
+    assert sim.position("BTCUSDT") == 1
+    if restarted:
+        await (await connect(name="bot")).recover()
+    await until(lambda: (sim.position("BTCUSDT"), sim.open_orders()) == (0, []))

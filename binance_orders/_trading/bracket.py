@@ -89,7 +89,7 @@ class Bracket:
 
     @property
     def held(self) -> Decimal:
-        """What the entry is known to have filled, less what the exits have."""
+        """What the entry is known to have filled, less what the exits have sold of that."""
         return self._legs.held()
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from decimal import Decimal, localcontext
 from typing import Literal
@@ -28,7 +29,7 @@ class Legs:
         self.exit_side = side
         self.position_side = position_side if position_side in ("LONG", "SHORT") else None
         self.quantity = ZERO
-        self.sold_by_others = ZERO  # as far as a recovery has found
+        self.sold_by_others: dict[int, Decimal] = {}  # by trade id, as far as a recovery has found
         self.triggers: dict[str, Decimal] = {}
         self.handles: defaultdict[str, list[OrderHandle]] = defaultdict(list)  # by role, oldest first
         self.attempts: defaultdict[str, int] = defaultdict(int)
@@ -88,14 +89,30 @@ class Legs:
         return ours and (position.position_amt > 0) == (self.exit_side == "SELL")
 
     def held(self) -> Decimal:
-        """What the entry has filled, less what the exits have."""
+        """What the entry has filled, less what has been sold of that."""
+        return self._count()[0]
+
+    def own_sales(self) -> dict[float, Decimal]:
+        """By trade id, how much of each sale was of what the entry had filled. The rest was another's position."""
+        return self._count()[1]
+
+    def _count(self) -> tuple[Decimal, dict[float, Decimal]]:
+        """Go through the trades in order, as a sale takes nothing from a later fill."""
         with localcontext(values.EXACT):
-            signed = (
-                it.filled_qty * (1 if role == ids.ENTRY else -1)
-                for role, each in self.handles.items()
-                for it in each
-            )
-            return max(ZERO, sum(signed, -self.sold_by_others))
+            changes: list[tuple[float, Decimal]] = [(key, -qty) for key, qty in self.sold_by_others.items()]
+            for role, each in self.handles.items():
+                sign = 1 if role == ids.ENTRY else -1
+                for handle in each:
+                    changes += [(it.id, sign * it.qty) for it in handle.fills]
+                    # Where the fills are not known yet, an entry's come first and an exit's last.
+                    unlisted = handle.filled_qty - sum(it.qty for it in handle.fills)
+                    changes.append((-sign * math.inf, sign * unlisted))
+            held, sales = ZERO, {}
+            for key, change in sorted(changes):
+                if change < 0:
+                    sales[key] = min(held, -change)
+                held = max(ZERO, held + change)
+            return held, sales
 
     def size(self) -> Decimal:
         """What the exits should be for: all that the entry has filled, or still can."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections import defaultdict
+from decimal import Decimal
 
 from binance_orders._model.hooks import log
 from binance_orders._model.replies import OrderInfo, Position, Trade
@@ -21,6 +22,8 @@ _DAY_MS = 86_400_000
 _REACH_MS = 89 * _DAY_MS
 _SETTING_UP_MS = 600_000  # from the first of a bracket's orders to its entry, at most
 _FEW_SYMBOLS = 60  # in a listing, each of which can be asked for its history
+
+_Members = list[tuple[ids.Id, OrderHandle]]
 
 
 class Recovery:
@@ -166,51 +169,60 @@ class Recovery:
             return None
         return parts._replace(role=ids.ENTRY, attempt=0)
 
-    def _grouped(self) -> dict[ids.Id, list[tuple[ids.Id, OrderHandle]]]:
-        """The orders of each bracket that this client does not run already."""
+    def _all_grouped(self) -> dict[ids.Id, _Members]:
+        """The orders of each bracket."""
         grouped = defaultdict(list)
         for name, handle in self._handles.items():
-            key, parts = self._bracket_of(name), self._ids.parse(name)
-            if key and parts and key.leg(ids.ENTRY) not in self._brackets and key not in self._resumed:
+            if (key := self._bracket_of(name)) and (parts := self._ids.parse(name)):
                 grouped[key].append((parts, handle))
         return grouped
+
+    def _grouped(self) -> dict[ids.Id, _Members]:
+        """Those that this client does not run already."""
+        return {
+            key: members
+            for key, members in self._all_grouped().items()
+            if key.leg(ids.ENTRY) not in self._brackets and key not in self._resumed
+        }
 
     async def _resume_brackets(self) -> None:
         if not self._grouped():
             return
         positions = await self._desk.account.positions(None, self._max_wait)  # no older than the fills are
+        own_sales: defaultdict[str, dict[float, Decimal]] = defaultdict(dict)
+        for key, members in self._all_grouped().items():
+            legs = _legs_of(key, members)
+            own_sales[legs.symbol] |= legs.own_sales()
         resuming = []
         for key, members in self._grouped().items():
             legs = _legs_of(key, members)
             has_position = any(map(legs.is_closed_by_exits, positions))
-            if self._is_unfinished(legs, has_position):
+            if self._is_unfinished(legs, has_position, own_sales[legs.symbol]):
                 self._resumed.add(key)
                 bracket = self._brackets[key.leg(ids.ENTRY)] = Bracket(self._desk, legs)
                 resuming.append(bracket._resume(has_position))
         await all_of(*resuming)
 
-    def _is_unfinished(self, legs: Legs, has_position: bool) -> bool:
+    def _is_unfinished(self, legs: Legs, has_position: bool, own_sales: dict[float, Decimal]) -> bool:
         """One with no order open may still hold what no stop ever covered, or what its stop failed to close."""
         handles, entry = [it for each in legs.handles.values() for it in each], legs.latest(ids.ENTRY)
         if entry is not None and entry.fills and (legs.ending() or legs.latest(ids.STOP) is None):
-            # It is about to be closed at the market. What others have sold since it filled is no longer its own.
+            # It is about to be closed at the market. What others have sold since it filled is no longer its own,
+            # except where another bracket sold what it held itself.
             own = {it.info.order_id for it in handles if it.info}
-            legs.sold_by_others = sum(
-                (
-                    it.qty
-                    for it in self._trades[legs.symbol]
-                    if (it.side, it.position_side or "BOTH") == (legs.exit_side, legs.position_side or "BOTH")
-                    and it.id > entry.fills[0].id
-                    and it.order_id not in own
-                ),
-                ZERO,
-            )
+            legs.sold_by_others = {
+                it.id: it.qty - own_sales.get(it.id, ZERO)
+                for it in self._trades[legs.symbol]
+                if (it.side, it.position_side or "BOTH") == (legs.exit_side, legs.position_side or "BOTH")
+                and it.id > entry.fills[0].id
+                and it.order_id not in own
+            }
         if not all(map(has_ended, handles)):
             return True
         return has_position and bool(legs.held()) and legs.ending() != "cancelled"
 
 
-def _legs_of(key: ids.Id, members: list[tuple[ids.Id, OrderHandle]]) -> Legs:
+def _legs_of(key: ids.Id, members: _Members) -> Legs:
     legs = None
     for parts, handle in sorted(members, key=lambda it: it[0].attempt):
         info = handle._placement.record.info
