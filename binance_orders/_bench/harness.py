@@ -163,3 +163,10 @@ async def in_thread(call: Callable[[Any], Awaitable[Any]], argument: object) -> 
 def percentile(values: Sequence[float], fraction: float) -> float:
     """The nearest-rank percentile."""
     return sorted(values)[min(len(values) - 1, int(len(values) * fraction))]
+
+
+async def stop_contender(task: asyncio.Task[Any]) -> None:
+    """Cancel a task until it ends, as some clients swallow a cancellation."""
+    while task.cancel():
+        await asyncio.wait([task], timeout=2)
+    await asyncio.gather(task, return_exceptions=True)

@@ -8,7 +8,7 @@ from collections import defaultdict
 from statistics import median
 
 from binance_orders import BinanceOrdersError
-from binance_orders._bench.harness import US, Bench, Reader, Row, stats
+from binance_orders._bench.harness import US, Bench, Reader, Row, stats, stop_contender
 from binance_orders.sim import Simulator
 
 _SPEED, _SECONDS = 10, 10
@@ -58,5 +58,4 @@ async def _measure(reader: Reader, url: str, symbol: str, seconds: float) -> flo
             )
         return float(spent / sent * 1e6)
     finally:
-        reading.cancel()
-        await asyncio.wait([reading])
+        await stop_contender(reading)

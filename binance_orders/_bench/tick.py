@@ -21,6 +21,7 @@ from binance_orders._bench.harness import (
     check_none_refused,
     percentile,
     server,
+    stop_contender,
 )
 from binance_orders.sim import Simulator
 
@@ -33,7 +34,8 @@ async def tick_to_trade(bench: Bench) -> list[Row]:
     private_key, public_key = _ed25519()
     recording = None if bench.recording is None else str(bench.recording)
     followed = "BTCUSDT" if recording is None else Simulator().prepare_replay(recording)[0]
-    traders = {it.name: it.trader for it in bench.contenders if it.trader is not None} | {
+    traders: dict[str, Trader] = {it.name: it.trader for it in bench.contenders if it.trader is not None}
+    traders |= {
         "bare picows": floor.trade_on_picows,
         f"{US} (Ed25519)": partial(contenders.trade, key=Credentials("ed25519", private_key)),
         f"{US} (submit_quotes)": partial(contenders.trade, quotes=True),
@@ -76,9 +78,8 @@ async def _round(
         return times
     finally:
         answer.cancel()
-        while trading.cancel():  # some clients swallow a cancellation
-            await asyncio.wait([trading], timeout=2)
-        await asyncio.gather(trading, answer, return_exceptions=True)
+        await stop_contender(trading)
+        await asyncio.wait([answer])
 
 
 def _ed25519() -> tuple[str, str]:

@@ -22,6 +22,7 @@ _OF_A_POSITION = _shared(PositionChange, Position)
 
 def order(event: OrderUpdate | AlgoUpdate) -> OrderInfo:
     """The order as the event shows it. Only its first event tells when it was created."""
+    fields: dict[str, Any]
     if isinstance(event, OrderUpdate):
         fields = {name: getattr(event, name) for name in _OF_AN_UPDATE} | {"price_rate": event.callback_rate}
         first = event.execution_type == "NEW" and event.orig_type in (None, event.type)
