@@ -1,10 +1,11 @@
 import asyncio
 import contextlib
+import gc
 
 import pytest
 from helpers import bid, end, fleeting, takes
 
-from binance_orders import ConfigurationError, NotOpen, Rejected, SwitchLapsed
+from binance_orders import ConfigurationError, NotOpen, OrderError, Rejected, SwitchLapsed
 from binance_orders.sim import Fault
 
 
@@ -185,4 +186,31 @@ async def test_nothing_stays_armed_after(client, sim, how):
             await client.close()
             await client.open()
     await asyncio.sleep(10)
+    assert sim.open_orders()
+
+
+async def test_switches_that_exit_together_do_not_wait_for_each_other(client, sim):
+    async def hold(seconds):
+        async with client.dead_man_switch("BTCUSDT", countdown=30):
+            await asyncio.sleep(seconds)
+
+    sim.set_latency(0.2)
+    await client.place(bid())
+    async with asyncio.timeout(3):
+        await asyncio.gather(hold(1), hold(1.03), hold(1.1))
+    await asyncio.sleep(60)
+    assert sim.open_orders()
+
+
+async def test_a_failed_entry_that_arrives_late_is_disarmed_by_the_next_switch(client, sim):
+    await client.place(bid())
+    sim.inject(Fault.UNKNOWN_LATE, path="countdownCancelAll", seconds=3)
+    with contextlib.suppress(OrderError, TimeoutError):
+        async with asyncio.timeout(0.001), client.dead_man_switch("BTCUSDT", countdown=6):
+            pytest.fail("it was armed")
+    await asyncio.sleep(0.1)
+    gc.collect()
+    async with client.dead_man_switch("BTCUSDT", countdown=6):
+        pass
+    await asyncio.sleep(30)
     assert sim.open_orders()

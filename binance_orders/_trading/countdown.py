@@ -63,6 +63,9 @@ class Countdown:
             ms = 0 if wanted == math.inf else max(1, round((wanted - now) * 1000))
             request.payload = {"symbol": self.symbol, "countdownTime": ms}
             self._requests = [*self._unsettled(now), (request, now + session.stamp_life)]
+            self._loop.call_later(
+                session.stamp_life, lambda: self
+            )  # stay in use, for the next switch to know
             attempts.append(request)
             return True
 
@@ -77,10 +80,13 @@ class Countdown:
         return attempts
 
     async def release(self, session: Session, interval: float) -> None:
-        """After a clean exit. A request that had no reply may arrive later still, so repeat this until none can."""
+        """After a clean exit. A request that had no reply may arrive later still, so repeat this until none can.
+
+        Others' requests from now on already leave that switch out. Two releases that waited for those would never end.
+        """
         with session.operation():
+            doubtful = self._unsettled(session.now())
             while True:
-                doubtful = self._unsettled(session.now())
                 attempts = await self.renew(session, session.settings.timeout)
                 doubtful += [it for it in self._unsettled(session.now()) if it[0] in attempts]
                 if not doubtful:
@@ -88,6 +94,7 @@ class Countdown:
                 until = session.now() + interval
                 while session.now() < until and any(it in doubtful for it in self._unsettled(session.now())):
                     await asyncio.sleep(_POLL)
+                doubtful = [it for it in self._unsettled(session.now()) if it in doubtful]
 
     def _unsettled(self, now: float) -> list[tuple[Request, float]]:
         return [(request, until) for request, until in self._requests if not request.settled and now < until]
