@@ -83,6 +83,14 @@ def unprotected(sim):
     return [it for it in BRACKETED if not covered(it, sim.position(it))]
 
 
+def stop_has_fired(sim, symbol):
+    """The market can reach a stop while the entry is on its way, and so use it up."""
+    return [it for it in sim.orders(symbol) if it.type == "STOP_MARKET"][-1].status in (
+        "REJECTED",
+        "FINISHED",
+    )
+
+
 async def persist(call):
     for _ in range(5):
         with contextlib.suppress(bo.NoReply, bo.NotSent, bo.Rejected):
@@ -112,6 +120,7 @@ async def kill_once(seed):
         await asyncio.sleep(chance.uniform(0, 0.2))
         moving.cancel()
         bare = unprotected(sim)
+        assert position_first or all(stop_has_fired(sim, it) for it in bare), "an entry had no stop"
         client = connect(sim.url, seed)
         await persist(client.open)
         try:
