@@ -165,8 +165,11 @@ def percentile(values: Sequence[float], fraction: float) -> float:
     return sorted(values)[min(len(values) - 1, int(len(values) * fraction))]
 
 
-async def stop_contender(task: asyncio.Task[Any]) -> None:
-    """Cancel a task until it ends, as some clients swallow a cancellation."""
-    while task.cancel():
-        await asyncio.wait([task], timeout=2)
-    await asyncio.gather(task, return_exceptions=True)
+async def stop_contender(task: asyncio.Task[Any], others: set[asyncio.Task[Any]]) -> None:
+    """End a task, and any that it has left behind, which are all but `others`. Some swallow a cancellation."""
+    left = {task}
+    while left:
+        for it in left:
+            it.cancel()
+        await asyncio.gather(*(await asyncio.wait(left, timeout=2))[0], return_exceptions=True)
+        left = {task} if not task.done() else asyncio.all_tasks() - others

@@ -5,11 +5,13 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import socket
+import ssl
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
+from unittest import mock
 
 from binance_orders._bench.harness import Bench, Row, all_connected, percentile
 
@@ -78,11 +80,9 @@ def _timed_writes() -> Iterator[None]:
 
         return write
 
-    names = [name for name in ("send", "sendall", "sendmsg") if hasattr(socket.socket, name)]
-    for name in names:
-        setattr(socket.socket, name, noting(getattr(socket.socket, name)))
-    try:
+    with contextlib.ExitStack() as stack:
+        for kind in (socket.socket, ssl.SSLSocket):  # a blocking client writes to the second
+            for name in ("send", "sendall", "sendmsg"):
+                if hasattr(kind, name):
+                    stack.enter_context(mock.patch.object(kind, name, noting(getattr(kind, name))))
         yield
-    finally:
-        for name in names:
-            delattr(socket.socket, name)

@@ -45,7 +45,7 @@ async def market_data(bench: Bench) -> list[Row]:
 
 
 async def _measure(reader: Reader, url: str, symbol: str, seconds: float) -> float:
-    heard = asyncio.Event()
+    heard, others = asyncio.Event(), asyncio.all_tasks()
     reading = asyncio.create_task(reader(url, symbol, lambda best_bid: heard.set()))
     try:
         await asyncio.wait_for(heard.wait(), 30)
@@ -58,4 +58,4 @@ async def _measure(reader: Reader, url: str, symbol: str, seconds: float) -> flo
             )
         return float(spent / sent * 1e6)
     finally:
-        await stop_contender(reading)
+        await stop_contender(reading, others)

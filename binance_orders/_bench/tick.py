@@ -66,6 +66,7 @@ async def _round(
 ) -> list[int]:
     assert process.stdin is not None and process.stdout is not None
     process.stdin.write(json.dumps([ticks, busy]).encode() + b"\n")
+    others = asyncio.all_tasks()
     trading, answer = asyncio.create_task(trader(url)), asyncio.create_task(process.stdout.readline())
     give_up_at = time.monotonic() + _PATIENCE
     try:
@@ -75,11 +76,13 @@ async def _round(
                 cause = repr(trading.exception()) if trading.done() else "it is too slow"
                 raise BinanceOrdersError(f"a contender stopped trading, so the figures are void: {cause}")
         times: list[int] = json.loads(answer.result())
-        return times
     finally:
-        answer.cancel()
-        await stop_contender(trading)
-        await asyncio.wait([answer])
+        await stop_contender(trading, others)
+    process.stdin.write(b"\n")
+    await process.stdout.readline()
+    if not times:
+        raise BinanceOrdersError("a tick went to two connections, so the figures are void")
+    return times
 
 
 def _ed25519() -> tuple[str, str]:

@@ -1,7 +1,8 @@
 """The process that times tick to trade: a simulator with a clock on its sockets.
 
 Its argument is JSON. For each number on its input it sends that many ticks, each once the last has been answered, and
-prints the nanoseconds from writing each to the arrival of the first order.
+prints the nanoseconds from writing each to the arrival of the first order. The next line has it cut off whatever
+sockets the client has left open, whose ticks would be timed in place of the next client's.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ class Stopwatch:
     """On Linux the kernel stamps an arrival, so this process's own work does not count against the client."""
 
     def __init__(self) -> None:
-        self.written = self.arrived = 0
+        self.written = self.arrived = self.writes = 0
         self._order_sockets: set[int] = set()
 
     def install(self) -> None:
@@ -49,7 +50,7 @@ class Stopwatch:
 
         async def sending(response: web.WebSocketResponse, frame: bytes, kind: Any) -> None:
             if b"bookTicker" in frame and symbol in frame:
-                self.written, self.arrived = time.time_ns(), 0
+                self.writes, self.arrived, self.written = self.writes + 1, 0, time.time_ns()
             await send_frame(response, frame, kind)
 
         def close(raw: socket.socket, original: Any = socket.socket.close) -> None:
@@ -79,13 +80,15 @@ class Stopwatch:
 async def _ticks(sim: Simulator, watch: Stopwatch, count: int) -> list[int]:
     times, prices = list[int](), itertools.cycle(range(2990, 3010))
     while len(times) < _WARM_UP + count:
-        watch.written = watch.arrived = 0
+        watch.written = watch.arrived = watch.writes = 0
         sim.set_price(TICKING, next(prices), volume=0)
         give_up_at = time.monotonic() + (_PATIENCE if times else _PATIENCE / 10)
         while (
             not watch.arrived and time.monotonic() < give_up_at
         ):  # waking an idle core costs more than a client does
             await asyncio.sleep(0)
+        if watch.writes > 1 and len(times) >= _WARM_UP:
+            return []
         if watch.arrived or len(times) >= _WARM_UP:
             times.append((watch.arrived or time.time_ns()) - watch.written)
         next_at = time.monotonic() + _LULL
@@ -114,9 +117,12 @@ async def _serve(certificate: str | None, public_key: str, recording: str | None
                 if busy:
                     stack.callback(asyncio.create_task(_play(sim, recording)).cancel)
                 print(json.dumps(await _ticks(sim, watch, count)), flush=True)
+            await asyncio.to_thread(sys.stdin.readline)
+            sim.cut_sockets()
             for order in sim.open_orders():
                 sim.expire_order(order.order_id)
             gc.collect()
+            print(flush=True)
 
 
 if __name__ == "__main__":
