@@ -30,7 +30,7 @@ docs: .venv/.installed-dev
 	.venv/bin/python docs/tools/reference.py
 	.venv/bin/mkdocs build --strict --quiet
 
-# Every published timing. It takes about 50 minutes, and wants an idle machine. RECORDING and COINM_RECORDING name
+# Every published timing. It takes about 55 minutes, and wants an idle machine. RECORDING and COINM_RECORDING name
 # recorded markets; without them the markets are generated.
 BENCH = .venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.py
 bench: .venv-peers/.installed-peers
