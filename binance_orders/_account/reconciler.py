@@ -257,7 +257,7 @@ class Reconciler:
 
     def _on_connect(self) -> None:
         self.positions.reconnect()
-        self._positions_at = 0.0
+        self._positions_at = 0.0  # they have not been read on this connection
         self._began_ms = min(self._began_ms, self._session.clock.ms() + 1000 * self._session.clock.error + 1)
         self._look_in(_USUAL_LAG, _LONGEST_LAG)
 

@@ -63,9 +63,8 @@ class Countdown:
             ms = 0 if wanted == math.inf else max(1, round((wanted - now) * 1000))
             request.payload = {"symbol": self.symbol, "countdownTime": ms}
             self._requests = [*self._unsettled(now), (request, now + session.stamp_life)]
-            self._loop.call_later(
-                session.stamp_life, lambda: self
-            )  # stay in use, for the next switch to know
+            # `_in_use` is weak, and the next switch must know of this request for as long as it may arrive.
+            self._loop.call_later(session.stamp_life, lambda: self)
             attempts.append(request)
             return True
 

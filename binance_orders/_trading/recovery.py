@@ -108,7 +108,8 @@ class Recovery:
         began = {
             key: min(it._placement.record.created_ms for _, it in members) - _SETTING_UP_MS
             for key, members in self._grouped().items()
-            if members[0][1]._placement.record.symbol == symbol
+            if self._is_new(key)
+            and members[0][1]._placement.record.symbol == symbol
             and (changed or not all(has_ended(it) for _, it in members))
         }
         if (first_ms := max(oldest_ms, min(began.values(), default=since_ms))) < since_ms:
@@ -169,7 +170,7 @@ class Recovery:
             return None
         return parts._replace(role=ids.ENTRY, attempt=0)
 
-    def _all_grouped(self) -> dict[ids.Id, _Members]:
+    def _grouped(self) -> dict[ids.Id, _Members]:
         """The orders of each bracket."""
         grouped = defaultdict(list)
         for name, handle in self._handles.items():
@@ -177,29 +178,25 @@ class Recovery:
                 grouped[key].append((parts, handle))
         return grouped
 
-    def _grouped(self) -> dict[ids.Id, _Members]:
-        """Those that this client does not run already."""
-        return {
-            key: members
-            for key, members in self._all_grouped().items()
-            if key.leg(ids.ENTRY) not in self._brackets and key not in self._resumed
-        }
+    def _is_new(self, key: ids.Id) -> bool:
+        """Whether a bracket is one that this client does not run already."""
+        return key.leg(ids.ENTRY) not in self._brackets and key not in self._resumed
 
     async def _resume_brackets(self) -> None:
-        if not self._grouped():
+        grouped = self._grouped()
+        if not any(map(self._is_new, grouped)):
             return
         positions = await self._desk.account.positions(None, self._max_wait)  # no older than the fills are
+        found = [_legs_of(key, members) for key, members in grouped.items()]
         own_sales: defaultdict[str, dict[float, Decimal]] = defaultdict(dict)
-        for key, members in self._all_grouped().items():
-            legs = _legs_of(key, members)
+        for legs in found:
             own_sales[legs.symbol] |= legs.own_sales()
         resuming = []
-        for key, members in self._grouped().items():
-            legs = _legs_of(key, members)
+        for legs in found:
             has_position = any(map(legs.is_closed_by_exits, positions))
-            if self._is_unfinished(legs, has_position, own_sales[legs.symbol]):
-                self._resumed.add(key)
-                bracket = self._brackets[key.leg(ids.ENTRY)] = Bracket(self._desk, legs)
+            if self._is_new(legs.key) and self._is_unfinished(legs, has_position, own_sales[legs.symbol]):
+                self._resumed.add(legs.key)
+                bracket = self._brackets[legs.key.leg(ids.ENTRY)] = Bracket(self._desk, legs)
                 resuming.append(bracket._resume(has_position))
         await all_of(*resuming)
 
