@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from decimal import Decimal
 from functools import partial
 from typing import TYPE_CHECKING, Any, get_args
@@ -57,9 +56,6 @@ FIELDS = {
 }
 
 _PLAIN_LIMITS = {(side, "LIMIT", lifetime) for side in SIDES for lifetime in ("GTC", "GTX", "IOC", "FOK")}
-_OPTIONS = [field for field in _PARSERS if field not in ("quantity", "price", "time_in_force")]
-_options = operator.attrgetter(*_OPTIONS)
-_NO_OPTIONS = tuple(False if field in _FLAGS else None for field in _OPTIONS)
 
 
 def normalise(order: Any) -> None:
@@ -100,7 +96,10 @@ def _is_plain_limit(order: Any) -> bool:
         and (side, kind, lifetime) in _PLAIN_LIMITS
         and order.quantity is not None
         and order.price is not None
-        and all(map(operator.is_, _options(order), _NO_OPTIONS))
+        and order.trigger_price is order.activate_price is order.callback_rate is order.working_type is None
+        and order.position_side is order.price_match is order.good_till_date is order.response_type is None
+        and order.self_trade_prevention_mode is None
+        and order.reduce_only is order.close_position is order.price_protect is False
     )
 
 

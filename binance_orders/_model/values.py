@@ -42,9 +42,11 @@ def shown(value: object) -> str:
 
 def positive(field: str, value: object) -> Decimal:
     """A positive decimal. A float means its shortest spelling, so 0.35 is 0.35."""
-    if type(value) is Decimal and _is_plain(str(value)) and value:
-        return value
-    text = value if type(value) is str else _spelling(field, value)
+    if type(value) is Decimal:
+        if len(text := str(value)) <= _DIGITS and text.replace(".", "").isdigit() and value:
+            return value
+    else:
+        text = value if type(value) is str else _spelling(field, value)
     return (len(text) <= 2 * _DIGITS + 1 and _from_plain(text)) or _unusual(field, text.strip())
 
 

@@ -20,7 +20,6 @@ from binance_orders._wire.endpoints import BATCH_SIZE
 from binance_orders.errors import InvalidOrder
 
 _SHORTEST_LIFE_MS = 600_000
-_TERMS = (Order, Modification)
 
 
 class Placing:
@@ -204,18 +203,19 @@ class Placing:
         return None
 
     def _check(self, terms: Order | Modification | Terms | None, reduces: bool) -> None:
-        assert isinstance(terms, _TERMS)
-        listing = self._rulebook.rules(terms.symbol)
         if isinstance(terms, Order):
-            rules.check_order(listing, terms, reduces)
+            rules.check_order(self._rulebook.rules(terms.symbol), terms, reduces)
             if (expiry := terms.good_till_date) is not None:
                 clock = self._session.clock
                 if expiry + clock.error * 1000 <= clock.ms() + _SHORTEST_LIFE_MS:
                     raise InvalidOrder("good_till_date", "must be over 600 s ahead, in epoch milliseconds")
-        elif reduces and self._settings.market != "usdm":
+            return
+        assert isinstance(terms, Modification)
+        listing = self._rulebook.rules(terms.symbol)
+        if reduces and self._settings.market != "usdm":
             raise InvalidOrder("reduce_only", "only USD-M takes it in a modification")
-        else:  # the notional minimum depends on the resting order, which only the exchange knows
-            rules.check_terms(listing, terms.quantity, terms.price, True)
+        # The notional minimum depends on the resting order, which only the exchange knows.
+        rules.check_terms(listing, terms.quantity, terms.price, True)
 
     def _queued(self, write: Write, deadline: float) -> QueuedWrites:
         api = self._api

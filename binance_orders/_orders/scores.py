@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 from decimal import Decimal
 
 from binance_orders._model.hooks import Hooks, fire, log
 from binance_orders._model.ratios import OrderRatios, RatioWarning
+from binance_orders._model.replies import OrderInfo
 from binance_orders._model.values import EXACT
 from binance_orders._orders.record import OrderRecord, can_rest
 
@@ -16,13 +17,47 @@ _DUST = Decimal(50)
 # By ratio: what it counts, among what, the orders from which it is scored, how many of those, and its threshold.
 # They are from older copies of Binance's FAQ, and unconfirmed.
 _RULES = {
-    "unfilled": ("unfilled quantity", "ended quantity", "orders", 10_000, 0.99),
-    "quickly_cancelled": ("quick cancels", "resting", "resting", 5_000, 0.99),
-    "expired": ("expiries", "immediate ended", "immediate", 5_000, 0.99),
+    "unfilled": ("unfilled_quantity", "ended_quantity", "orders", 10_000, 0.99),
+    "quickly_cancelled": ("quick_cancels", "resting", "resting", 5_000, 0.99),
+    "expired": ("expiries", "immediate_ended", "immediate", 5_000, 0.99),
     "dust": ("dust", "priced", "orders", 10_000, 0.9),
 }
 _WARN_FROM, _NEAR = 0.6, 0.04  # of the number of orders; below the ratio's threshold
 _CHECK_EVERY, _AT_ONCE = 50, 10
+
+
+@dataclass(slots=True)
+class _Counts:
+    """One symbol's, in one cycle."""
+
+    orders: int = 0
+    resting: int = 0
+    immediate: int = 0
+    priced: int = 0
+    dust: int = 0
+    quick_cancels: int = 0
+    immediate_ended: int = 0
+    expiries: int = 0
+    ended_quantity: int = 0
+    unfilled_quantity: int = 0
+
+    def add_ending(self, info: OrderInfo, life_ms: int, sign: int) -> None:
+        """Count how an order ended, or with a `sign` of -1 take that back. If `info` is open, a sweep took it."""
+        if can_rest(info.type, info.time_in_force):
+            self.quick_cancels += sign * (life_ms < _QUICK_MS and (info.status == "CANCELED" or info.is_open))
+        elif info.type != "MARKET":
+            self.immediate_ended += sign
+            self.expiries += sign * (info.status == "EXPIRED")
+        quantity = round(float(info.orig_qty or 0) * 1e8)
+        self.ended_quantity += sign * quantity
+        self.unfilled_quantity += sign * max(0, quantity - round(float(info.executed_qty or 0) * 1e8))
+
+    def ratios(self) -> dict[str, float | None]:
+        """By the names in `OrderRatios`."""
+        return {
+            name: getattr(self, part) / total if (total := getattr(self, whole)) else None
+            for name, (part, whole, *_) in _RULES.items()
+        }
 
 
 class Scores:
@@ -34,8 +69,10 @@ class Scores:
         self._linear = linear  # so that price times quantity is in USD
         self._cycle = 0
         self._new: dict[OrderRecord, None] = {}
-        self._counts: dict[str, Counter[str]] = {}
-        self._swept: dict[OrderRecord, Counter[str]] = {}  # counted as cancelled, until their own word comes
+        self._counts: dict[str, _Counts] = {}
+        self._swept: dict[
+            OrderRecord, tuple[OrderInfo, int]
+        ] = {}  # counted as cancelled, until their own word comes
         self._warned: set[tuple[str, str]] = set()
 
     def note(self, record: OrderRecord) -> None:
@@ -43,95 +80,73 @@ class Scores:
         info = record.info
         if info is None or record.scored == 2 or record.algo:
             return
-        ended = record.swept or not info.is_open
-        if not ended:
-            if not record.scored:
-                self._new[record] = None
-                if len(self._new) >= _AT_ONCE:
-                    self._count_new()
-        else:
-            self._count(record, ended=True)
-
-    def _count_new(self) -> None:
-        """Several at a time, which costs each of them less."""
-        new, self._new = self._new, {}
-        for record in new:
-            if not record.scored:
-                self._count(record, ended=False)
-
-    def _count(self, record: OrderRecord, *, ended: bool) -> None:
-        info = record.info
-        assert info is not None
-        cycle = record.created_ms // _CYCLE_MS
-        if cycle > self._cycle:
-            self._cycle, self._counts, self._warned, self._swept = cycle, {}, set(), {}
-        if cycle < self._cycle:
-            record.scored = 2
-            return
-        counts = self._counts.get(record.symbol) or self._counts.setdefault(record.symbol, Counter())
-        rests = can_rest(info.type, info.time_in_force)
-        kind = "resting" if rests else "market" if info.type == "MARKET" else "immediate"
-        if not record.scored:
-            record.scored = 1
-            counts["orders"] += 1
-            counts[kind] += 1
-            if self._linear and info.price and info.orig_qty:
-                counts["priced"] += 1
-                counts["dust"] += EXACT.multiply(info.price, info.orig_qty) < _DUST
-            if counts["orders"] % _CHECK_EVERY == 0:
-                self._warn(record.symbol, counts)
-        if ended:
-            ending = self._ending(record, kind)
-            counts.subtract(self._swept.pop(record, None))
-            counts.update(ending)
-            if info.is_open:
-                self._swept[record] = ending
-            else:
-                record.scored = 2
+        if record.swept or not info.is_open:
+            self._count_ending(record, info)
+        elif not record.scored:
+            self._new[record] = None
+            if len(self._new) >= _AT_ONCE:
+                self._count_new()
 
     def ratios(self) -> list[OrderRatios]:
         """Of each symbol that has had an order in the current cycle."""
         self._count_new()
         ends_in = ((self._cycle + 1) * _CYCLE_MS - self.now_ms()) / 1000
         return [
-            OrderRatios(symbol, it["orders"], it["resting"], it["immediate"], **_ratios(it), ends_in=ends_in)
+            OrderRatios(symbol, it.orders, it.resting, it.immediate, **it.ratios(), ends_in=ends_in)
             for symbol, it in (self._counts.items() if ends_in > 0 else ())
         ]
 
-    def _ending(self, record: OrderRecord, kind: str) -> Counter[str]:
-        info, counts = record.info, Counter[str]()
-        assert info is not None
-        cancelled = (
-            info.is_open or info.status == "CANCELED"
-        )  # one that a sweep took has no word of its own yet
-        ended_ms = self.now_ms() if info.is_open else info.update_time or 0
-        counts["quick cancels"] += (
-            kind == "resting" and cancelled and ended_ms - record.created_ms < _QUICK_MS
-        )
-        if kind == "immediate":
-            counts["immediate ended"] += 1
-            counts["expiries"] += info.status == "EXPIRED"
-        quantity, executed = (round(float(it or 0) * 1e8) for it in (info.orig_qty, info.executed_qty))
-        counts["ended quantity"] += quantity
-        counts["unfilled quantity"] += max(0, quantity - executed)
+    def _count_new(self) -> None:
+        """Several at a time, which costs each of them less."""
+        new, self._new = self._new, {}
+        for record in new:
+            if not record.scored and record.info is not None:
+                self._count(record, record.info)
+
+    def _count(self, record: OrderRecord, info: OrderInfo) -> _Counts | None:
+        """Count an order, unless that has been done. Returns where, or `None` if its cycle is over."""
+        cycle = record.created_ms // _CYCLE_MS
+        if cycle > self._cycle:
+            self._cycle, self._counts, self._warned, self._swept = cycle, {}, set(), {}
+        elif cycle < self._cycle:
+            record.scored = 2
+            return None
+        counts = self._counts.get(record.symbol) or self._counts.setdefault(record.symbol, _Counts())
+        if not record.scored:
+            record.scored = 1
+            counts.orders += 1
+            if can_rest(info.type, info.time_in_force):
+                counts.resting += 1
+            elif info.type != "MARKET":
+                counts.immediate += 1
+            if self._linear and info.price and info.orig_qty:
+                counts.priced += 1
+                counts.dust += EXACT.multiply(info.price, info.orig_qty) < _DUST
+            if counts.orders % _CHECK_EVERY == 0:
+                self._warn(record.symbol, counts)
         return counts
 
-    def _warn(self, symbol: str, counts: Counter[str]) -> None:
-        for name, value in _ratios(counts).items():
+    def _count_ending(self, record: OrderRecord, info: OrderInfo) -> None:
+        if (counts := self._count(record, info)) is None:
+            return
+        if (assumed := self._swept.pop(record, None)) is not None:
+            counts.add_ending(*assumed, -1)
+        if info.is_open:
+            ending = self._swept[record] = info, self.now_ms() - record.created_ms
+        else:
+            ending, record.scored = (info, (info.update_time or 0) - record.created_ms), 2
+        counts.add_ending(*ending, 1)
+
+    def _warn(self, symbol: str, counts: _Counts) -> None:
+        for name, value in counts.ratios().items():
             *_, scored, least, threshold = _RULES[name]
-            near = value is not None and value >= threshold - _NEAR and counts[scored] >= _WARN_FROM * least
+            orders = getattr(counts, scored)
+            near = value is not None and value >= threshold - _NEAR and orders >= _WARN_FROM * least
             if near and value is not None and (symbol, name) not in self._warned:
                 self._warned.add((symbol, name))
                 log.warning(
                     "%s nears Binance's quantitative rules (-4400): %s is %.3f over %d orders in this cycle, "
                     "against an unconfirmed threshold of %g from %d orders",
-                    *(symbol, name, value, counts[scored], threshold, least),
+                    *(symbol, name, value, orders, threshold, least),
                 )
-                fire(self._hook, RatioWarning(symbol, name, value, threshold, counts[scored], least))
-
-
-def _ratios(counts: Counter[str]) -> dict[str, float | None]:
-    return {
-        name: counts[part] / counts[whole] if counts[whole] else None
-        for name, (part, whole, *_) in _RULES.items()
-    }
+                fire(self._hook, RatioWarning(symbol, name, value, threshold, orders, least))

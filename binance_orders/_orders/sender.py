@@ -283,10 +283,11 @@ class Sender:
         else:
             request = Request(head.endpoint, writes[0].params, head.deadline, writes[0].asked_at)
             decoder = decode.algo_cancelled if head.endpoint is session.api.cancel_algo else decode.order
-        request.prepare = partial(self._depart, writes)
         for write in writes:
             write.request = request
-        if written is not None:
+        if written is None:
+            request.prepare = partial(self._depart, writes)
+        else:
             self._depart(writes, request, written[1])
         session.send(
             request,

@@ -104,8 +104,13 @@ class OrderStore:
 
     # Word from the exchange
 
-    def apply(self, info: OrderInfo, source: Source, write: Write | None = None) -> OrderRecord:
-        """Take in word of an order. `write` is the one that it answers."""
+    def apply(self, info: OrderInfo, source: Source) -> OrderRecord:
+        """Take in word of an order."""
+        self._changed(record := self._take(info, source, None))
+        return record
+
+    def _take(self, info: OrderInfo, source: Source, write: Write | None) -> OrderRecord:
+        """The same, without telling anyone yet. `write` is the one that it answers."""
         placement = write if write is not None and write.action == "place" else None
         record = self._identify(
             info.symbol, info.algo_id is not None, info.order_id or 0, info.client_order_id, placement
@@ -131,7 +136,6 @@ class OrderStore:
         if placement is None or not record.unique:
             self._retire_namesakes(record, first=old is None)
             self._look_for_proof(record, source, write)
-        self._changed(record)
         return record
 
     def remember(self, info: OrderInfo) -> OrderRecord:
@@ -210,7 +214,8 @@ class OrderStore:
     def acknowledge(self, write: Write, info: OrderInfo) -> None:
         """The reply to a write has come."""
         info = info if info.symbol else self.completed(info, write.record)
-        self.apply(info, Source.REPLY, write)
+        if (record := self._take(info, Source.REPLY, write)) is not write.record:
+            self._changed(record)  # `finish` tells of the write's own
         write.arrives_by = 0.0
         self.finish(write, info)
 
@@ -254,7 +259,7 @@ class OrderStore:
         first = write.result is None
         if first:
             write.result = result
-        if not write.left or not write.arrives_by:
+        if not write.arrives_by or not write.left:
             self.drop(write)
         self._changed(write.record)
         if first:
@@ -371,10 +376,9 @@ class OrderStore:
             self.on_pull_cost(self.pull_cost)
 
     def _trim(self) -> None:
-        records = self._records
-        for _ in range(2):
-            if len(records) < _KEPT + self.extra_room:
-                break
+        records, tries = self._records, 2
+        while tries and len(records) >= _KEPT + self.extra_room:
+            tries -= 1
             if self._is_needed(oldest := next(iter(records))):
                 records.move_to_end(oldest)
             else:
@@ -401,10 +405,10 @@ class OrderStore:
         self._index(record, False)
         for write in record.writes:
             self.writes.pop(write, None)
-        if self.get(record.symbol, record.algo, record.order_id) is record:
-            del self._by_id[record.symbol, record.algo, record.order_id or 0]
+        if self._by_id.get(number := (record.symbol, record.algo, record.order_id or 0)) is record:
+            del self._by_id[number]
         key = record.symbol, record.client_order_id or ""
-        if record in (namesakes := self._by_name.get(key, [])):
+        if (namesakes := self._by_name.get(key)) and record in namesakes:
             namesakes.remove(record)
             if not namesakes:
                 del self._by_name[key]

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import select
 import ssl
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 import aiohttp
 from aiohttp.connector import Connection
@@ -42,13 +43,11 @@ class Pool(aiohttp.TCPConnector):
         )
         self._now = now
         self._depart = depart
-        self._last_use = self._wary_until = 0.0
-        self._used: WeakSet[object] = WeakSet()
-        self._discredited: WeakSet[object] = WeakSet()
+        self._used_at: WeakKeyDictionary[object, float] = WeakKeyDictionary()
 
     def discredit(self) -> None:
         """A connection went silent. What did that, such as a NAT's failover, has likely hit the others too."""
-        self._discredited.update(self._used)
+        self._used_at.update(dict.fromkeys(self._used_at, -math.inf))
 
     async def connect(
         self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout
@@ -56,17 +55,15 @@ class Pool(aiohttp.TCPConnector):
         request = current_request.get()
         if request.sent_at:  # aiohttp repeats a GET, PUT or DELETE whose connection was closed
             raise Abandoned("the connection closed before a reply came")
-        request.pooled, now = True, self._now()
-        if now - self._last_use > _LULL:
-            # The event loop may have been blocked, and so not have seen the server close a connection.
-            self._wary_until = now + _LULL
-        self._last_use = now
-        connection = await super().connect(req, traces, timeout)
-        while connection.protocol in self._discredited or (now < self._wary_until and _hung_up(connection)):
+        request.pooled = True
+        while True:
+            connection, now = await super().connect(req, traces, timeout), self._now()
+            idle = now - self._used_at.get(protocol := connection.protocol, now)
+            # In a lull the event loop may have been blocked, and so not have seen the server close it.
+            if idle <= _LULL or not (idle == math.inf or _hung_up(connection)):
+                break
             connection.close()
-            connection = await super().connect(req, traces, timeout)
-            now = self._now()
-        self._used.add(connection.protocol)
+        self._used_at[protocol] = now
         try:
             self._depart(request, req, connection)
         except Abandoned:

@@ -21,6 +21,7 @@ Params: TypeAlias = dict[str, str | int]
 _INTEGERS = frozenset({"orderId", "modifyId", "goodTillDate"})
 _json = msgspec.json.Encoder().encode
 _UNRESERVED = (string.ascii_letters + string.digits + "-._~").encode()
+_COLON, _SLASH = b":/"  # as integers, which `in` finds much sooner
 _JSON_PUNCTUATION = {bytes([char]): b"%%%02X" % char for char in b'[]{}:,"'}
 _JSON_SAFE = _UNRESERVED + b"".join(_JSON_PUNCTUATION)
 
@@ -152,4 +153,4 @@ def is_ambiguous(payload: bytes) -> bool:
     Binance's page signs values raw and its SDK signs them percent-encoded. The two differ for `:`, `/`
     and non-ASCII text, and which of them the exchange accepts is not known.
     """
-    return not payload.isascii() or b":" in payload or b"/" in payload
+    return not payload.isascii() or _COLON in payload or _SLASH in payload
