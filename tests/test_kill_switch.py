@@ -256,3 +256,21 @@ async def test_a_lost_cancel_is_not_proved_by_a_lagging_read_of_an_old_namesake(
         live.order_id,
         [],
     )
+
+
+@pytest.mark.parametrize("by_id", [False, True])
+async def test_an_order_with_which_a_hook_answers_a_withdrawal_waits_for_the_cancel(connect, sim, by_id):
+    later = []
+
+    def replace(result):
+        if isinstance(result, bo.Withdrawn):
+            later.append(client.submit(bid(client_order_id="mine")))
+
+    client = await connect(hooks=bo.Hooks(placed=replace))
+    sim.set_latency(0.02)
+    sim.inject(Fault.UNAVAILABLE)
+    client.submit(bid(client_order_id="mine"))
+    await asyncio.sleep(0.07)  # it waits for its retry
+    await (client.cancel(S, client_order_id="mine") if by_id else client.cancel_all(S))
+    ack = await later[0].accepted()
+    assert [it.order_id for it in sim.open_orders()] == [ack.order_id]

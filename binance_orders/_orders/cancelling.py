@@ -56,13 +56,14 @@ class Cancelling:
         store = self._store
         books = self._queries.books_for(symbol, order_id, name, conditional)
         cancel = Cancel(symbol, order_id, name, books, max_wait, bool(name) and conditional is None)
-        for record in list(store.namesakes(symbol, name)):
-            if record.algo in books and self._add_placement(cancel, record) and record.unique:
-                cancel.books = []
         if name is not None and not store.is_unique(symbol, name):
             cancel.barrier = self._sender.hold_back(symbol, False, name)
             holders = (store.holder(symbol, algo, name) for algo in books)
             cancel.every_book = all(it is not None and it.rests for it in holders)
+        # Only now, as a hook may answer a withdrawal with a new order.
+        for record in list(store.namesakes(symbol, name)):
+            if record.algo in books and self._add_placement(cancel, record) and record.unique:
+                cancel.books = []
         return cancel
 
     def of(self, record: OrderRecord, max_wait: float) -> Cancel:

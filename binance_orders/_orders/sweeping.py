@@ -49,7 +49,8 @@ class Sweep:
 
     async def run(self) -> None:
         """Withdraw what has not left, sweep the books, and cancel each order on its way as it turns up."""
-        racers, barriers = self._withdraw(), self._hold_back()
+        barriers = self._hold_back()  # first, as a hook may answer a withdrawal with a new order
+        racers = self._withdraw()
         try:
             with self._session.operation():
                 if len(racers) > _FEW_RACERS:
