@@ -162,3 +162,14 @@ def test_any_frame_gives_a_typed_outcome(data):
     for name in frames.EVENTS:
         assert isinstance(frames.event(b'{"e":"%s","o":%s,"a":%s}' % (name.encode(), data, data)), bo.Event)
     assert isinstance(frames.event(data), bo.Event)
+
+
+async def test_once_a_write_has_failed_the_other_orders_of_that_turn_go_by_rest(connect, sim):
+    client = await connect(resolve_timeout=0)
+    await client.place(bid())
+    for connection in sim._server.connections:
+        connection.get_extra_info("socket").shutdown(2)
+    handles = [client.submit(bid()) for _ in range(8)]
+    results = await asyncio.gather(*(it.accepted() for it in handles), return_exceptions=True)
+    # The first write draws the reset, and the second meets it.
+    assert [it.status for it in results[2:]] == ["NEW"] * 6

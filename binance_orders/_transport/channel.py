@@ -39,10 +39,14 @@ class Channel(WSListener):
         self._quiet_ticks = self._pinged_at = 0
         self._timer: asyncio.TimerHandle | None = None
 
-    def send(self, frame: bytes) -> None:
-        """Write a text frame before returning."""
-        if self._transport is not None and self.is_open:
-            self._transport.send(_TEXT, frame)
+    def send(self, frame: bytes) -> bool:
+        """Write a text frame before returning, unless the connection is known to have ended."""
+        transport = self._transport
+        # A failed write closes the transport at once, but `on_ws_disconnected` comes a turn later.
+        if transport is None or not self.is_open or transport.underlying_transport.is_closing():
+            return False
+        transport.send(_TEXT, frame)
+        return True
 
     def end(self, reason: str) -> None:
         """Give the connection up."""

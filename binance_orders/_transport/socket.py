@@ -63,7 +63,7 @@ class ApiSocket:
 
     def write(self, method: str, payload: encode.Params) -> Written | None:
         """Stamp, sign and write, if this socket can. `expect` must follow before the event loop runs again."""
-        if self.retired.done() or not self.channel.is_open:
+        if self.retired.done():
             return None
         now = self._clock.now()
         stamp_ms = int((now + self._clock.offset) * 1000)
@@ -75,8 +75,11 @@ class ApiSocket:
                 return None
             params["signature"] = self._credentials._sign(signed)
         request_id = str(next(self._serial))
-        self.channel.send(frames.request(request_id, method, params))
-        return request_id, now, stamp_ms
+        return (
+            (request_id, now, stamp_ms)
+            if self.channel.send(frames.request(request_id, method, params))
+            else None
+        )
 
     def expect(self, written: Written, request: Request, on_end: Callable[[], None]) -> None:
         """Await the reply to what has been written."""
