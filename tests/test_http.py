@@ -159,15 +159,35 @@ async def test_each_pause_has_its_scope_and_length(
     assert str(status) in budget.pause_reason
 
 
-async def test_a_connection_that_the_server_closed_is_not_written_to(relay, connect, sim):
-    client = await connect(base_url=relay.url)
-    await client.place(buy())
-    await asyncio.sleep(5)
+@pytest.mark.parametrize("idle", [0, 5])
+@pytest.mark.parametrize("notice", [b"", b"\x15\x03\x03"], ids=["end of stream", "a TLS alert"])
+async def test_a_connection_that_the_server_closed_is_not_written_to(relay, connect, sim, idle, notice):
+    client = await connect(base_url=relay.url, resolve_timeout=0)
+    await asyncio.gather(*(client.place(buy()) for _ in range(4)))
+    await asyncio.sleep(idle)
     for writer in relay.writers:  # with no turn of the loop in which the client could notice
-        writer.get_extra_info("socket").shutdown(2)
+        writer.write(notice) if notice else writer.get_extra_info("socket").shutdown(2)
     with takes(0, 0.01):
         await client.place(bid())
-    assert len(writes(sim)) == 2
+    assert len(writes(sim)) == 5
+
+
+async def test_a_new_connection_that_the_server_closed_is_not_written_to(relay, connect, sim):
+    client, original = await connect(base_url=relay.url), aiohttp.TCPConnector.connect
+    await end(relay.tasks)
+    await asyncio.sleep(1)
+
+    async def closed_at_once(*arguments):
+        monkeypatch.undo()
+        connection = await original(*arguments)
+        await asyncio.sleep(0.01)
+        relay.writers[-1].get_extra_info("socket").shutdown(2)
+        return connection
+
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(aiohttp.TCPConnector, "connect", closed_at_once)
+        assert (await client.place(bid())).status == "NEW"
+    assert len(writes(sim)) == 1
 
 
 async def test_an_order_is_stamped_after_a_slow_connection_is_made(client, sim, monkeypatch):

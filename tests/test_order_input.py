@@ -62,6 +62,9 @@ def test_numbers_leave_in_plain_notation(given, wire):
         ("1e999999999999999999999999", "out of range"),
         (Decimal("1E-400"), "out of range"),
         (1e300, "out of range"),
+        (Decimal("1" * 21), "out of range"),
+        (Decimal("0.00"), "positive"),
+        (Decimal("-1.5"), "positive"),
         pytest.param(10**5000, "out of range", id="huge"),
         ("1_000", "not a number"),
         ("\uff11\uff12", "not a number"),
@@ -85,6 +88,12 @@ def test_any_value_is_sent_exactly_or_refused(value):
         return
     assert set(wire) <= set("0123456789.")
     assert Decimal(wire) == Decimal(str(value))
+
+
+@pytest.mark.parametrize("field", Order.__struct_fields__)
+def test_no_field_of_a_limit_order_goes_unchecked(field):
+    with pytest.raises(InvalidOrder, match=f"^{field}: "):
+        Order(**msgspec.structs.asdict(bid()) | {field: 0})
 
 
 def test_case_and_padding_make_no_difference():

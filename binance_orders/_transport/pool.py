@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import select
 import ssl
 from collections.abc import Callable
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,7 +16,6 @@ from aiohttp.connector import Connection
 from binance_orders._transport.request import Request
 
 KEEP_ALIVE = 60.0  # seconds idle, after which a connection is not used again
-_LULL = 0.1
 
 # aiohttp offers no way to hand its connector something that belongs to one request.
 current_request: ContextVar[Request] = ContextVar("current_request")
@@ -31,7 +30,6 @@ class Pool(aiohttp.TCPConnector):
 
     def __init__(
         self,
-        now: Callable[[], float],
         depart: Callable[[Request, aiohttp.ClientRequest, Connection], None],
         tls: ssl.SSLContext | None,
     ) -> None:
@@ -41,13 +39,13 @@ class Pool(aiohttp.TCPConnector):
         super().__init__(
             limit=0, keepalive_timeout=KEEP_ALIVE, ttl_dns_cache=60, resolver=resolver, ssl=tls or True
         )
-        self._now = now
         self._depart = depart
-        self._used_at: WeakKeyDictionary[object, float] = WeakKeyDictionary()
+        # For each connection that has been used, what tells whether it must not be again.
+        self._is_spoilt: WeakKeyDictionary[object, Callable[[], object]] = WeakKeyDictionary()
 
     def discredit(self) -> None:
         """A connection went silent. What did that, such as a NAT's failover, has likely hit the others too."""
-        self._used_at.update(dict.fromkeys(self._used_at, -math.inf))
+        self._is_spoilt.update(dict.fromkeys(self._is_spoilt, lambda: True))
 
     async def connect(
         self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout
@@ -56,14 +54,15 @@ class Pool(aiohttp.TCPConnector):
         if request.sent_at:  # aiohttp repeats a GET, PUT or DELETE whose connection was closed
             raise Abandoned("the connection closed before a reply came")
         request.pooled = True
-        while True:
-            connection, now = await super().connect(req, traces, timeout), self._now()
-            idle = now - self._used_at.get(protocol := connection.protocol, now)
-            # In a lull the event loop may have been blocked, and so not have seen the server close it.
-            if idle <= _LULL or not (idle == math.inf or _hung_up(connection)):
-                break
+        connection = await super().connect(req, traces, timeout)
+        while (is_spoilt := self._is_spoilt.get(connection.protocol)) is not None and is_spoilt():
             connection.close()
-        self._used_at[protocol] = now
+            connection = await super().connect(req, traces, timeout)
+        if is_spoilt is None:  # it is new, and TLS may still have session tickets to read
+            if _watch(connection, "POLLRDHUP")():
+                connection.close()
+                raise Abandoned("the connection closed before the request was written")
+            self._is_spoilt[connection.protocol] = _watch(connection, "POLLIN")
         try:
             self._depart(request, req, connection)
         except Abandoned:
@@ -72,14 +71,17 @@ class Pool(aiohttp.TCPConnector):
         return connection
 
 
-def _hung_up(connection: Connection) -> bool:
+def _watch(connection: Connection, event: str) -> Callable[[], object]:
+    """Asks the system, as a busy event loop may not have seen the server close. Windows has no `poll`.
+
+    Between requests, anything to read is the end of the stream or TLS's notice of it. Only Linux has `POLLRDHUP`.
+    """
     sock = connection.transport and connection.transport.get_extra_info("socket")
-    hangup = getattr(select, "POLLRDHUP", None)  # Linux; it works beneath TLS too
-    if not sock or hangup is None:
-        return False
+    if not sock or not hasattr(select, event):
+        return bool
     poller = select.poll()
-    poller.register(sock.fileno(), hangup)
-    return bool(poller.poll(0))
+    poller.register(sock.fileno(), getattr(select, event))
+    return partial(poller.poll, 0)
 
 
 def describe(error: BaseException) -> str:

@@ -44,7 +44,7 @@ class Rest:
         tls: ssl.SSLContext | None,
         pause_for: Callable[[Cost], _Pause],
     ) -> None:
-        self.pool = Pool(clock.now, self._depart, tls)
+        self.pool = Pool(self._depart, tls)
         self.timeouts = Timeouts(timeout, self._time_out)
         self._timeout = timeout
         self._base_url = base_url
