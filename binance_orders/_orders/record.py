@@ -6,6 +6,7 @@ import asyncio
 import enum
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Literal, TypeAlias
 
@@ -47,7 +48,8 @@ class Terms(msgspec.Struct, frozen=True):
     trigger_price: Decimal | None = None
 
 
-class Write(msgspec.Struct, eq=False):
+@dataclass(slots=True, eq=False, repr=False)
+class Write:
     """A placement, modification or cancel, from the call until it has a result and can no longer arrive.
 
     `order_id` or else `client_order_id` is how its request names the order.
@@ -102,7 +104,8 @@ class Write(msgspec.Struct, eq=False):
         return self.result
 
 
-class OrderRecord(msgspec.Struct, eq=False):
+@dataclass(slots=True, eq=False, repr=False)
+class OrderRecord:
     """Only `OrderStore` changes it. `info` is `None` until the exchange has spoken of the order."""
 
     symbol: str

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-
-import msgspec
+from dataclasses import dataclass
 
 from binance_orders._wire.decode import Body
 from binance_orders._wire.encode import Params
@@ -16,7 +15,8 @@ MAX_REPLY_BYTES = 16 * 1024 * 1024
 DEADLINE_GRACE = 0.5
 
 
-class Request(msgspec.Struct, eq=False):
+@dataclass(slots=True, eq=False, repr=False)
+class Request:
     """Transports fill it in, and raise nothing but cancellation.
 
     A request has left once its bytes are handed to a connection, and `sent_at` is 0 until then. Just before
