@@ -70,9 +70,8 @@ class Scores:
         self._cycle = 0
         self._new: dict[OrderRecord, None] = {}
         self._counts: dict[str, _Counts] = {}
-        self._swept: dict[
-            OrderRecord, tuple[OrderInfo, int]
-        ] = {}  # counted as cancelled, until their own word comes
+        # Counted as cancelled, until their own word comes: each one's state and life then.
+        self._swept: dict[OrderRecord, tuple[OrderInfo, int]] = {}
         self._warned: set[tuple[str, str]] = set()
 
     def note(self, record: OrderRecord) -> None:

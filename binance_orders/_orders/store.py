@@ -376,9 +376,10 @@ class OrderStore:
             self.on_pull_cost(self.pull_cost)
 
     def _trim(self) -> None:
-        records, tries = self._records, 2
-        while tries and len(records) >= _KEPT + self.extra_room:
-            tries -= 1
+        records = self._records
+        for _ in range(2):
+            if len(records) < _KEPT + self.extra_room:
+                break
             if self._is_needed(oldest := next(iter(records))):
                 records.move_to_end(oldest)
             else:
@@ -405,10 +406,10 @@ class OrderStore:
         self._index(record, False)
         for write in record.writes:
             self.writes.pop(write, None)
-        if self._by_id.get(number := (record.symbol, record.algo, record.order_id or 0)) is record:
-            del self._by_id[number]
+        if self.get(record.symbol, record.algo, record.order_id) is record:
+            del self._by_id[record.symbol, record.algo, record.order_id or 0]
         key = record.symbol, record.client_order_id or ""
-        if (namesakes := self._by_name.get(key)) and record in namesakes:
+        if record in (namesakes := self.namesakes(*key)):
             namesakes.remove(record)
             if not namesakes:
                 del self._by_name[key]

@@ -75,11 +75,9 @@ class ApiSocket:
                 return None
             params["signature"] = self._credentials._sign(signed)
         request_id = str(next(self._serial))
-        return (
-            (request_id, now, stamp_ms)
-            if self.channel.send(frames.request(request_id, method, params))
-            else None
-        )
+        if not self.channel.send(frames.request(request_id, method, params)):
+            return None
+        return request_id, now, stamp_ms
 
     def expect(self, written: Written, request: Request, on_end: Callable[[], None]) -> None:
         """Await the reply to what has been written."""
