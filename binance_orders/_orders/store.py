@@ -1,8 +1,8 @@
 """Every order that a client knows of, and the state machine that changes them. Synchronous; no I/O.
 
-Word of an order enters by `apply`, whatever its source, and a fill by `add_fill`. A write is `add`ed before
-its first await, `depart`s at the moment of writing, and gets one result: by `acknowledge`, by `settle` if only
-word of the order tells, or by `finish`. docs/architecture.md draws it.
+Word of an order enters by `apply`, or by `acknowledge` if it is a write's reply, and a fill by `add_fill`. A write
+is `add`ed before its first await, `depart`s at the moment of writing, and gets one result: by `acknowledge`, by
+`settle` if only word of the order tells, or by `finish`. docs/architecture.md draws it.
 """
 
 from __future__ import annotations
