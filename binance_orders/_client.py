@@ -41,11 +41,11 @@ from binance_orders._parts import Parts
 from binance_orders._session import other, settings
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings, option
 from binance_orders._trading.bracket import Bracket
-from binance_orders._trading.deadman import DeadManSwitch
+from binance_orders._trading.deadman.switch import DeadManSwitch
 from binance_orders._trading.flatten import Flatten
-from binance_orders._trading.quotes import Ladders
+from binance_orders._trading.quotes.call import Requote, Wanted
+from binance_orders._trading.quotes.quoting import Ladders
 from binance_orders._trading.recovery import Recovery
-from binance_orders._trading.round import Requote
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder, OrderError, OutcomeUnknown
 
@@ -433,13 +433,8 @@ class Client:
         wrong go first, with the latest prices. One that has been wrong for `max_wait` is cancelled. An empty
         ladder pulls them all. No other order is touched.
         """
-        ladder, distance = (
-            listed("orders", orders, Order, _MOST_LEVELS),
-            values.not_negative("tolerance", tolerance),
-        )
-        return await self._here.quoting.requote(
-            self._symbol(symbol), ladder, distance, times.max_wait(max_wait)
-        )
+        wanted = _wanted(orders, tolerance, max_wait)
+        return await self._here.quoting.requote(self._symbol(symbol), wanted)
 
     def submit_quotes(
         self,
@@ -450,11 +445,8 @@ class Client:
         max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> None:
         """`requote` without awaiting, so also from a callback. Failures are logged, and reach `orphans`."""
-        ladder, distance = (
-            listed("orders", orders, Order, _MOST_LEVELS),
-            values.not_negative("tolerance", tolerance),
-        )
-        self._here.quoting.submit(self._symbol(symbol), ladder, distance, times.max_wait(max_wait))
+        wanted = _wanted(orders, tolerance, max_wait)
+        self._here.quoting.submit(self._symbol(symbol), wanted)
 
     # Market data. A callback runs inside the socket's read, so keep it short. `on_status` gets the reason when a
     # feed turns stale, and `None` when it is live again.
@@ -735,3 +727,8 @@ class Client:
         if not names:
             raise InvalidOrder("symbols", "name at least one")
         return list(dict.fromkeys(map(self._symbol, names)))
+
+
+def _wanted(orders: Iterable[Order], tolerance: Number, max_wait: Duration) -> Wanted:
+    levels = listed("orders", orders, Order, _MOST_LEVELS)
+    return Wanted(levels, values.not_negative("tolerance", tolerance), times.max_wait(max_wait))

@@ -10,10 +10,11 @@ from binance_orders._account.calls import Account
 from binance_orders._account.feed import Feed
 from binance_orders._account.history import History
 from binance_orders._account.reconciler import Reconciler
-from binance_orders._governor.bucket import ENTRY
 from binance_orders._governor.governor import Governor
+from binance_orders._governor.lanes import ENTRY
 from binance_orders._market.hub import Hub
 from binance_orders._market.subscription import Market
+from binance_orders._market.watch import Watch
 from binance_orders._model.order import Order
 from binance_orders._orders import ids
 from binance_orders._orders.cancelling import Cancelling
@@ -33,7 +34,8 @@ from binance_orders._session.sockets import SocketKeeper
 from binance_orders._session.tasks import all_of
 from binance_orders._trading.bracket import Bracket
 from binance_orders._trading.legs import Legs
-from binance_orders._trading.quotes import Ladders, Quoting
+from binance_orders._trading.quotes.quoting import Ladders, Quoting
+from binance_orders._trading.quotes.sending import Sending
 from binance_orders.errors import ClientClosed
 
 
@@ -63,11 +65,10 @@ class Parts:
         self.history = History(session)
         self.account = Account(session, rulebook)
         self.feed = feed = Feed(session, store)
-        self.reconciler = Reconciler(session, store, feed, self.queries, self.history, self.account)
-        self.quoting = Quoting(
-            session, store, sender, self.placing, self.cancelling, rulebook, feed, self.reconciler, ladders
-        )
-        self.market = Market(session, rulebook, Hub(session))
+        self.reconciler = Reconciler(session, store, feed, rulebook, self.queries, self.account)
+        sending = Sending(session, sender, self.placing, self.cancelling, rulebook)
+        self.quoting = Quoting(sending, store, self.placing, rulebook, feed, self.reconciler, ladders)
+        self.market = Market(session, rulebook, Hub(session), Watch(session))
         self.closed = asyncio.Event()
         self._closing = False
         self._opening: asyncio.Task[None] | None = None
@@ -109,6 +110,7 @@ class Parts:
                 await self._close_orders(grace)
         finally:
             try:
+                self.quoting.detach()
                 self.feed.close()
                 self.market.hub.close()
                 await asyncio.gather(*filter(None, [self._opening]), return_exceptions=True)

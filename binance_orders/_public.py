@@ -40,8 +40,8 @@ from binance_orders._model.words import (
 )
 from binance_orders._orders.handle import OrderHandle
 from binance_orders._trading.bracket import Bracket
-from binance_orders._trading.deadman import DeadManSwitch
-from binance_orders._trading.round import Requote
+from binance_orders._trading.deadman.switch import DeadManSwitch
+from binance_orders._trading.quotes.call import Requote
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import (
     AuthenticationFailed,

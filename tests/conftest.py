@@ -12,10 +12,9 @@ import fake_time
 import pytest
 from helpers import private_pem, public_pem
 from hypothesis import settings
-from redis_server import RedisServer
+from redis_server import RedisServer, on_fake_time
 
 from binance_orders import Client, Credentials, Governor
-from binance_orders._governor.store import Store
 from binance_orders.sim import Simulator
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
@@ -72,23 +71,15 @@ def store():
 
 
 @pytest.fixture
-def make_governor(store, request, monkeypatch):
+def make_governor(store, request):
     """`Governor`, or `Governor.shared` on an empty Redis that follows the fake clock."""
     if store == "memory":
-        return Governor
-    server, call = request.getfixturevalue("redis_server"), Store.call
+        yield Governor
+        return
+    server = request.getfixturevalue("redis_server")
     server.command("FLUSHALL")
-
-    async def call_on_fake_time(self, sync, timeout):
-        sync.time = fake_time.now()
-        fake_time.waiting_on_another_process.add(token := object())
-        try:
-            return await call(self, sync, timeout)
-        finally:
-            fake_time.waiting_on_another_process.discard(token)
-
-    monkeypatch.setattr(Store, "call", call_on_fake_time)
-    return functools.partial(Governor.shared, server.url)
+    with on_fake_time():
+        yield functools.partial(Governor.shared, server.url)
 
 
 @pytest.fixture

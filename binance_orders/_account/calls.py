@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from msgspec.structs import replace
 
-from binance_orders._governor.bucket import ENTRY
+from binance_orders._governor.lanes import READ
 from binance_orders._model.account import AccountTotals, CommissionRates, LeverageBracket
 from binance_orders._model.ratios import TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, Position
@@ -28,7 +28,7 @@ class Account:
         self._api = session.api
         self._rulebook = rulebook
 
-    async def positions(self, symbol: str | None, max_wait: float, lane: int = ENTRY) -> list[Position]:
+    async def positions(self, symbol: str | None, max_wait: float, lane: int = READ) -> list[Position]:
         """The positions that are not flat."""
 
         async def read(params: Params) -> list[Position]:

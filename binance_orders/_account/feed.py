@@ -7,7 +7,7 @@ import copy
 from collections.abc import Callable
 from urllib.parse import quote
 
-from binance_orders._governor.bucket import EXIT
+from binance_orders._governor.lanes import EXIT
 from binance_orders._model import from_events
 from binance_orders._model.events import (
     AlgoUpdate,

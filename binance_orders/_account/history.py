@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Generic, TypeVar
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, Generic, TypeVar
 
+from binance_orders._governor.lanes import READ
 from binance_orders._model import times
 from binance_orders._model.account import Income
 from binance_orders._model.hooks import log
@@ -22,10 +25,11 @@ _CLOCK_LAG_MS = 60_000  # any further behind, and our timestamps would be refuse
 
 
 class History:
-    """Each call returns every row in a span of time, oldest first."""
+    """Each call returns every row in a span of time, oldest first. Its requests go in `lane`."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, lane: int = READ) -> None:
         self._session = session
+        self._call = partial(session.call, lane=lane)
 
     async def orders(
         self, symbol: str | None, start: object, end: object, algo: bool, max_wait: float
@@ -34,7 +38,7 @@ class History:
         api = self._session.api
         endpoint, cursor = (api.algo_history, "algoId") if algo else (api.history, "orderId")
         pager = _Pager(
-            self._session, endpoint, decode.orders, {"symbol": symbol}, api.history_page, cursor, max_wait
+            self._call, endpoint, decode.orders, {"symbol": symbol}, api.history_page, cursor, max_wait
         )
         return await self._fetch(pager, start, end)
 
@@ -42,7 +46,7 @@ class History:
         """The fills in the span."""
         api = self._session.api
         pager = _Pager(
-            self._session, api.trades, decode.trades, {"symbol": symbol}, api.trades_page, "fromId", max_wait
+            self._call, api.trades, decode.trades, {"symbol": symbol}, api.trades_page, "fromId", max_wait
         )
         return await self._fetch(pager, start, end)
 
@@ -51,8 +55,13 @@ class History:
     ) -> list[Income]:
         """The changes to the wallets in the span."""
         api, which = self._session.api, {"symbol": symbol, "incomeType": kind}
-        pager = _Pager(self._session, api.income, decode.income, which, api.trades_page, None, max_wait)
+        pager = _Pager(self._call, api.income, decode.income, which, api.trades_page, None, max_wait)
         return await self._fetch(pager, start, end)
+
+    async def traded(self, since_ms: int, max_wait: float) -> set[str]:
+        """The symbols on which the account has paid a fee or made a profit since then. Income is dated in seconds."""
+        rows = await self.income(None, None, since_ms - 1000, None, max_wait)
+        return {it.symbol for it in rows if it.symbol and it.income_type != "FUNDING_FEE"}
 
     def span(self, start: object, end: object, field: str = "start_time") -> tuple[int, int]:
         """Its first and last millisecond, within what Binance keeps; or `InvalidOrder`."""
@@ -86,7 +95,7 @@ class History:
 class _Pager(Generic[Row]):
     def __init__(
         self,
-        session: Session,
+        call: Callable[..., Awaitable[Any]],
         endpoint: Endpoint,
         decoder: decode.Decoder[list[Row]],
         which: dict[str, str | None],
@@ -94,7 +103,7 @@ class _Pager(Generic[Row]):
         cursor: str | None,
         max_wait: float,
     ) -> None:
-        self._session = session
+        self._call: Callable[..., Awaitable[list[Row]]] = call
         self._endpoint = endpoint
         self._decoder: decode.Decoder[list[Row]] = decoder
         self._base: Params = {**{name: it for name, it in which.items() if it}, "limit": size}
@@ -139,9 +148,7 @@ class _Pager(Generic[Row]):
             cursor = max(map(_id, page))
 
     async def _page(self, params: Params) -> list[Row]:
-        return await self._session.call(
-            self._endpoint, self._base | params, self._decoder, max_wait=self._max_wait
-        )
+        return await self._call(self._endpoint, self._base | params, self._decoder, max_wait=self._max_wait)
 
 
 def _key(row: OrderInfo | Trade | Income) -> object:

@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 
 import msgspec
@@ -14,6 +15,7 @@ from binance_orders._account.calls import Account
 from binance_orders._account.feed import Feed
 from binance_orders._account.history import History
 from binance_orders._account.positions import Positions
+from binance_orders._governor.lanes import UPKEEP
 from binance_orders._model import events, from_events
 from binance_orders._model.hooks import log
 from binance_orders._model.replies import Trade
@@ -21,9 +23,10 @@ from binance_orders._orders.queries import Queries
 from binance_orders._orders.record import OrderRecord, Source
 from binance_orders._orders.store import OrderStore
 from binance_orders._session import retry
+from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
-from binance_orders._session.tasks import stop
+from binance_orders._session.tasks import all_of, stop
 from binance_orders.errors import ClientClosed, OrderError, Rejected
 
 Scope = frozenset[str] | None  # a tracker's symbols; `None` is all of them
@@ -34,6 +37,7 @@ _LONGEST_INVISIBLE = 60.0
 _AUDIT_AFTER = 3.0  # of silence on the stream while orders rest
 _OVERLAP_MS = 5000  # how far before a gap's start the history is read
 _FEW_LOOKUPS = 5  # beyond which a page of history weighs less
+_FEW_SYMBOLS = 4  # beyond which a gap's history is read only for those that have traded
 BAD_SYMBOL = (-1121, -1122, -4108, -4141, -4144)
 
 
@@ -53,8 +57,8 @@ class Reconciler:
         session: Session,
         store: OrderStore,
         feed: Feed,
+        rulebook: Rulebook,
         queries: Queries,
-        history: History,
         account: Account,
     ) -> None:
         self.positions = Positions(session.clock, _LONGEST_LAG)
@@ -65,7 +69,8 @@ class Reconciler:
         self._store = store
         self._feed = feed
         self._queries = queries
-        self._history = history
+        self._rulebook = rulebook
+        self._history = History(session, UPKEEP)
         self._account = account
         self._scopes: list[Scope] = []
         self._follows_own = False
@@ -136,27 +141,13 @@ class Reconciler:
 
     async def look(self) -> bool:
         """Read what is followed, and any gap's history. Returns false if the reads were seen to lag."""
-        store, asked, since = self._store, self._store.serial, self._gap_ms
+        asked, since = self._store.serial, self._gap_ms
         tracked = None if None in self._scopes else {it for scope in self._scopes for it in scope or ()}
-        if tracked is None:
-            await self._queries.open(None, None, DEFAULT_MAX_WAIT)
-        else:
-            own = {
-                (it.symbol, it.algo)
-                for it in store.all_resting()
-                if it.symbol not in tracked and self._is_own(it)
-            }
-            for symbol, algo in [*((it, None) for it in sorted(tracked)), *sorted(own)]:
-                with self.unless_refused(symbol):
-                    await self._queries.open(symbol, algo, DEFAULT_MAX_WAIT)
-                    self.refused.pop(symbol, None)
+        await all_of(*(self._read_open(tracked, it) for it in self._queries.books(None)))
         current = True
         if self._scopes:
             if since is not None:
-                for symbol in sorted(await self._symbols_with_news() if tracked is None else tracked):
-                    with self.unless_refused(symbol):
-                        await self._read_orders(symbol, since)
-                        await self._read_trades(symbol, since)
+                await self._read_gap(tracked, since, asked)
                 current = not any(self._is_tracked(it) and self._lacks_fills(it) for it in self._doubts)
             current &= await self._read_positions()  # after the fills, so that it is no older than they are
         self._check_unlisted(asked)
@@ -191,7 +182,9 @@ class Reconciler:
         while True:
             look_at = min(self._looks, default=math.inf)
             doubt_at = min((it.due for it in self._doubts.values()), default=math.inf)
-            audit_at = max(self._feed.heard_at, self._audited_at) + _AUDIT_AFTER
+            audit_at = max(self._feed.heard_at, self._audited_at) + self._session.permits.check_interval(
+                _AUDIT_AFTER
+            )
             late_until = self._feed.late_until if self._feed.late_until > now() else math.inf
             try:
                 if look_at <= now():
@@ -243,12 +236,13 @@ class Reconciler:
         ):
             symbol, algo = books[next(self._audits) % len(books)]
             with self.unless_refused(symbol):
-                await self._queries.open(symbol, algo, _AUDIT_AFTER)
+                await self._queries.open(symbol, algo, _AUDIT_AFTER, UPKEEP)
                 for record in list(store.resting[symbol]):
                     if record.algo == algo and record.heard_serial <= asked and self._follows(record):
                         self._doubt(record, 0.0)
-        if self._scopes and self._audited_at >= max(self._feed.heard_at, self._positions_at) + _LONGEST_LAG:
-            rows = await self._account.positions(None, _AUDIT_AFTER)  # for what other programs do
+        silence = self._session.permits.check_interval(_LONGEST_LAG)
+        if self._scopes and self._audited_at >= max(self._feed.heard_at, self._positions_at) + silence:
+            rows = await self._account.positions(None, _AUDIT_AFTER, UPKEEP)  # for what other programs do
             self._positions_at = self._session.now()
             if self.positions.differ_from(rows):
                 self._feed.expect_an_event()
@@ -343,12 +337,16 @@ class Reconciler:
     async def _resolve_doubts(self) -> None:
         now, asked = self._session.now(), self._store.serial
         due = [record for record, doubt in self._doubts.items() if doubt.due <= now]
-        for symbol in {it.symbol for it in due}:
-            records = [it for it in due if it.symbol == symbol]
-            with self.unless_refused(symbol):
-                await self._fetch(symbol, records, asked)
-            for record in records:
-                self._judge(record, asked)
+        by_symbol: defaultdict[str, list[OrderRecord]] = defaultdict(list)
+        for record in due:
+            by_symbol[record.symbol].append(record)
+        await all_of(*(self._resolve(symbol, records, asked) for symbol, records in by_symbol.items()))
+
+    async def _resolve(self, symbol: str, records: list[OrderRecord], asked: int) -> None:
+        with self.unless_refused(symbol):
+            await self._fetch(symbol, records, asked)
+        for record in records:
+            self._judge(record, asked)
 
     async def _fetch(self, symbol: str, records: list[OrderRecord], asked: int) -> None:
         ordinary = [it.created_ms for it in records if not it.algo and it.created_ms]
@@ -365,7 +363,9 @@ class Reconciler:
 
     async def _look_up(self, record: OrderRecord, asked: int) -> None:
         if record.heard_serial <= asked and not record.is_complete(fills=False):
-            await self._queries.find(record.symbol, record.order_id, None, record.algo, DEFAULT_MAX_WAIT)
+            await self._queries.find(
+                record.symbol, record.order_id, None, record.algo, DEFAULT_MAX_WAIT, UPKEEP
+            )
 
     def _judge(self, record: OrderRecord, asked: int) -> None:
         """After a lookup: drop the doubt, keep it for another, or accept that no more will be learnt."""
@@ -388,28 +388,55 @@ class Reconciler:
 
     # Reading
 
-    async def _symbols_with_news(self) -> set[str]:
-        """Those that may have had fills in a gap, for a tracker of all symbols."""
-        positions = [*await self._account.positions(None, DEFAULT_MAX_WAIT), *self.positions.open()]
-        names = {
-            *self._seen,
-            *(it.symbol for it in positions),
-            *(it.record.symbol for it in self._store.writes),
-        }
-        return names - self.refused.keys()
+    async def _read_open(self, tracked: set[str] | None, algo: bool) -> None:
+        own = {it.symbol for it in self._store.all_resting() if it.algo == algo and self._is_own(it)}
+        symbols = None if tracked is None else tracked | own
+        await self._queries.open_on(symbols, algo, DEFAULT_MAX_WAIT, UPKEEP, self._answered_for)
+        if symbols is not None and not algo:  # only a read by name says why a symbol is not listed
+            unlisted = {it for it in symbols - self.refused.keys() if not self._rulebook.lists(it)}
+            await self._queries.open_on(unlisted, algo, DEFAULT_MAX_WAIT, UPKEEP, self.unless_refused)
+
+    async def _read_gap(self, tracked: set[str] | None, since_ms: int, asked: int) -> None:
+        """The orders and fills that the stream may have missed."""
+        everywhere = self._session.settings.market == "usdm"  # its order history needs no symbol
+        if tracked is not None and len(tracked) <= _FEW_SYMBOLS:
+            symbols, everywhere = tracked, False
+        else:
+            symbols = await self._symbols_with_fills(since_ms, asked, everywhere)
+            symbols = set(filter(self._rulebook.lists, symbols)) if tracked is None else symbols & tracked
+
+        async def read(symbol: str) -> None:
+            with self.unless_refused(symbol):
+                if not everywhere:
+                    await self._read_orders(symbol, since_ms)
+                await self._read_trades(symbol, since_ms)
+
+        await all_of(*map(read, sorted(symbols)))
+
+    async def _symbols_with_fills(self, since_ms: int, asked: int, everywhere: bool) -> set[str]:
+        """Those that may have fills since then which the store lacks, by reads of the whole account."""
+        if everywhere:
+            await self._read_orders(None, since_ms)
+            symbols = set[str]()
+        else:
+            symbols = await self._history.traded(self._recent(since_ms), DEFAULT_MAX_WAIT)
+        self._check_unlisted(asked)
+        await self._resolve_doubts()  # which shows the older orders that have filled
+        return symbols | {it.symbol for it in self._store.short_of_fills(since_ms)}
 
     async def _read_positions(self) -> bool:
         """Returns false if the read may lag. A change since the last read on this connection must be echoed."""
-        rows = await self._account.positions(None, DEFAULT_MAX_WAIT)
+        rows = await self._account.positions(None, DEFAULT_MAX_WAIT, UPKEEP)
         before, read_before = self.positions.open(), bool(self._positions_at)
         current, self._positions_at = self.positions.read(rows, self._last_fill_ms), self._session.now()
         if read_before and self.positions.differ_from(before):
             self._feed.expect_an_event()
         return current
 
-    async def _read_orders(self, symbol: str, since_ms: int) -> None:
+    async def _read_orders(self, symbol: str | None, since_ms: int) -> None:
         for info in await self._history.orders(symbol, self._recent(since_ms), None, False, DEFAULT_MAX_WAIT):
-            self._store.apply(info, Source.READ)
+            if symbol or self._rulebook.lists(info.symbol):  # either host may return both markets' rows
+                self._store.apply(info, Source.READ)
 
     async def _read_trades(self, symbol: str, since_ms: int) -> None:
         for trade in await self._history.trades(symbol, self._recent(since_ms), None, DEFAULT_MAX_WAIT):
@@ -419,6 +446,12 @@ class Reconciler:
         """Within what Binance keeps, and not ahead of a clock that has stepped back."""
         now_ms = self._session.clock.ms()
         return min(max(since_ms, now_ms - 88 * 86_400_000), now_ms)
+
+    @contextlib.contextmanager
+    def _answered_for(self, symbol: str) -> Iterator[None]:
+        with self.unless_refused(symbol):
+            yield
+            self.refused.pop(symbol, None)
 
     @contextlib.contextmanager
     def unless_refused(self, symbol: str) -> Iterator[None]:

@@ -1,1 +1,1 @@
-"""The rate-limit governor: bucket arithmetic, its queue and the shared store."""
+"""The rate-limit governor: buckets, the floors that divide them, the queue and the shared store."""

@@ -4,22 +4,33 @@ from __future__ import annotations
 
 import math
 
-from msgspec.structs import replace
+import msgspec
 
+from binance_orders._governor.lanes import EXIT, LANES, READ
 from binance_orders._model.limits import Usage
-
-# Lanes, in order of priority. A lane cannot touch the reserve of those before it.
-VITAL, EXIT, QUOTE, ENTRY = LANES = range(4)
 
 RESERVE_DIVISOR = 60  # exits keep a sixtieth of each limit to themselves
 LOST_FLIGHT_TIME = 1.0  # how long after it was given up a request might still arrive
 PROBE_INTERVAL = 1.0
 PHASE_RESOLUTION = 0.2
 MAX_FOREIGN_SHARE = 0.6
-MAX_QUOTE_SHARE = 0.5  # of a limit, that entries leave for quotes
 FRESH_FOR, SLOWEST_READING = 0.1, 1.0
 _RECHECK = 0.2
-_QUOTES_WEIGHT_SHARE = 0.125
+
+
+class SetAside(msgspec.Struct, array_like=True):
+    """Weight that is promised: to dead-man switches, as a burst and a rate a second; and to pull what rests."""
+
+    burst: int = 0
+    rate: float = 0.0
+    pulls: int = 0
+
+    def __add__(self, other: SetAside) -> SetAside:
+        return SetAside(self.burst + other.burst, self.rate + other.rate, self.pulls + other.pulls)
+
+    def total(self, seconds: float) -> float:
+        """All of it, for this long."""
+        return self.pulls + self.burst + self.rate * seconds
 
 
 class Bucket:
@@ -29,19 +40,20 @@ class Bucket:
     """
 
     fresh, confirmed = False, True
-    foreign = 0.0
 
-    def __init__(self, limit: int, length: float) -> None:
+    def __init__(self, limit: int, length: float, *, counts_orders: bool = True) -> None:
         self.length = length
+        self.counts_orders = counts_orders
+        self.foreign = 0.0  # orders per second from other programs
+        self.set_aside = SetAside()
         self.count = self.own = self.flying = 0
         self.carry = 0  # spent so near the turn that it may count in the next window too
         self.began = self.turn_at = 0.0
         self.offset = self.guard = 0.0
         self.aligned = False
         self.queued = [0] * len(LANES)  # per lane, the cost of what waits
+        self.behind = [False] * len(LANES)  # per lane, whether anything waited when the window turned
         self.elsewhere = 0.0  # what other members of a shared budget have in flight or waiting
-        self.quote_rate = self.quote_until = 0.0  # how fast quotes want to spend, and until when that holds
-        self.quote_rate_elsewhere = 0.0
         self.rivals = 0  # members of a shared budget that may be spending where we cannot see it
         self.heard_at = self.asked_at = -math.inf  # when a reading last came, and a request last left
         self.restrictions: dict[object, tuple[float, float]] = {}  # by whom: the shares of entries and exits
@@ -52,14 +64,19 @@ class Bucket:
         self.limit, self._share = limit, share
         shares = zip((share, share), *self.restrictions.values(), strict=True)
         entries, exits = (max(1, int(limit * min(each))) for each in shares)
-        self.ceiling = (limit, limit, *[limit - _reserve(limit)] * 2)
-        self.allowance = (exits, exits, *[entries - _reserve(entries)] * 2)
+        self.ceiling = [limit if lane <= EXIT else limit - self.reserve(limit) for lane in LANES]
+        self.allowance = [exits if lane <= EXIT else entries - self.reserve(entries) for lane in LANES]
 
-    def restrict(self, by: object, share: float, rivals: int, *, exits_too: bool) -> None:
-        """Keep to a smaller fraction for now, which in this window is a fraction of what is left."""
+    @staticmethod
+    def reserve(size: int) -> int:
+        """The part of a budget of this size that only exits may spend."""
+        return max(1, size // RESERVE_DIVISOR) if size >= 10 else 0
+
+    def restrict(self, by: object, share: float, rivals: int) -> None:
+        """Keep to a smaller fraction for now, which in this window is a fraction of what is left. Cancels need not."""
         if not self.restrictions:
             self.own = int(self.count * share)
-        self.restrictions[by], self.rivals = (share, share if exits_too else 1.0), rivals
+        self.restrictions[by], self.rivals = (share, share if self.counts_orders else 1.0), rivals
         self.resize(self.limit, self._share)
 
     def release(self, by: object) -> None:
@@ -98,6 +115,7 @@ class Bucket:
         self.turn_at += windows * self.length
         self.count = self.own = self.carry if windows == 1 else 0
         self.carry, self.heard_at = 0, -math.inf
+        self.behind = [it > 0 for it in self.queued]
         return windows
 
     def free(self, lane: int) -> int:
@@ -106,16 +124,11 @@ class Bucket:
         return total if total < ours else ours
 
     def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
-        """Whether a request may leave now."""
-        room = self.free(lane)
-        if lane == ENTRY and now < self.quote_until:
-            room -= int(self.kept_for_quotes(now))
-        return worst + self.flying <= room and (not self.rivals or self._is_safe(now, worst, lane, may_probe))
-
-    def kept_for_quotes(self, now: float) -> float:
-        """What entries must leave, so that a flood of them does not stop the quotes until the window turns."""
-        rate = min(self.quote_rate, MAX_QUOTE_SHARE * self.allowance[QUOTE] / self.length)
-        return rate * (self.turn_at - now) if now < self.quote_until else 0.0
+        """Whether the limit has room for a request now."""
+        if worst + self.flying > self.free(lane):
+            return False
+        wary = self.rivals and (self.counts_orders or lane > EXIT)
+        return not wary or self._is_safe(now, worst, lane, may_probe)
 
     def _is_safe(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
         """With rivals, only headers tell the count. So risk a small part of a fresh one's room, or one probe."""
@@ -126,7 +139,7 @@ class Bucket:
             return True
         return may_probe and (not self.flying or now >= self.asked_at + PROBE_INTERVAL)
 
-    def charge(self, now: float, worst: int, lane: int) -> None:
+    def charge(self, now: float, worst: int) -> None:
         """A request leaves."""
         self.flying += worst
         self.asked_at = now
@@ -154,81 +167,16 @@ class Bucket:
 
     def retry_at(self, now: float) -> float:
         """When time alone could next change a refusal."""
-        changing = now < self.quote_until or (self.rivals and self.flying)
-        return min(self.turn_at, now + _RECHECK) if changing else self.turn_at
+        return min(self.turn_at, now + _RECHECK) if self.rivals and self.flying else self.turn_at
 
     def usage(self, now: float) -> Usage:
-        """The bucket as callers see it."""
-        remaining = max(0, self.free(EXIT) - self.flying)
-        reserve = min(self.limit - self.ceiling[ENTRY], self.allowance[EXIT] - self.allowance[ENTRY])
-        return Usage(self.limit, self.count, self.flying, remaining, reserve, self.turn_at - now)
-
-
-def _reserve(limit: int) -> int:
-    return max(1, limit // RESERVE_DIVISOR) if limit >= 10 else 0
-
-
-class WeightBucket(Bucket):
-    """The weight limit. It sets aside what dead-man switches need, and keeps for cancels what they would."""
-
-    vital_rate = 0.0  # weight per second
-    vital_burst = 0
-    vital_elsewhere = 0.0  # what other members' switches need in a whole window
-    pull_cost = 0  # of cancelling every order that rests
-    most_kept = overdrawn = 0  # in this window: for cancels, and by them out of what was set aside
-    reporter: object = None  # of a shared budget's accounts, the one that tells Redis of all this
-
-    def set_aside(self, now: float) -> int:
-        """The weight that only the vital lane may still spend in this window."""
-        return int(self.vital_burst + self.vital_rate * (self.turn_at - now)) if self.vital_burst else 0
-
-    def kept_for_cancels(self) -> int:
-        """What entries must leave, beyond the reserve."""
-        return min(self.pull_cost, self.allowance[ENTRY] // 4)
-
-    def is_owed_to_exits(self, worst: int) -> bool:
-        """Whether an exit is within what is kept for it, which it gets even if the switches then go short."""
-        return worst <= self._owed_to_exits()
-
-    def _owed_to_exits(self) -> int:
-        kept = max(self.most_kept, self.kept_for_cancels())
-        return self.limit - self.ceiling[ENTRY] + kept - self.overdrawn
-
-    def spare(self, now: float, lane: int) -> int:
-        """What `lane` may spend now."""
-        kept = (self.set_aside(now) if lane > VITAL else 0) + (self.kept_for_cancels() if lane > EXIT else 0)
-        if lane == ENTRY and now < self.quote_until:  # or reads would leave none for the quotes' cancels
-            kept += int(_QUOTES_WEIGHT_SHARE * self.allowance[QUOTE] * (self.turn_at - now) / self.length)
-        return self.free(lane) - self.flying - kept
-
-    def admits(self, now: float, worst: int, lane: int, may_probe: bool) -> bool:
-        if lane <= EXIT:
-            return worst <= self.spare(now, VITAL if self.is_owed_to_exits(worst) else lane)
-        return worst <= self.spare(now, lane) and (
-            not self.rivals or self._is_safe(now, worst, lane, may_probe)
+        """The bucket as callers see it. Cancels come before the switches, so `remaining` has what is theirs."""
+        aside, free = self.set_aside, max(0, self.free(EXIT) - self.flying)
+        reserve = min(self.reserve(self.limit), self.allowance[EXIT] - self.allowance[READ]) + aside.pulls
+        switches = min(int(aside.total(self.turn_at - now)) - aside.pulls, max(0, free - reserve))
+        return Usage(
+            self.limit, self.count, self.flying, free - switches, reserve, self.turn_at - now, switches
         )
-
-    def charge(self, now: float, worst: int, lane: int) -> None:
-        if lane == EXIT and self.vital_burst:
-            self.most_kept = max(self.most_kept, self.kept_for_cancels())
-            self.overdrawn += worst * (worst > self.spare(now, EXIT))
-        super().charge(now, worst, lane)
-
-    def roll(self, now: float) -> int:
-        self.most_kept = self.overdrawn = 0
-        return super().roll(now)
-
-    def retry_at(self, now: float) -> float:
-        # What is set aside shrinks with the window, and what is kept for cancels as orders end.
-        return min(
-            super().retry_at(now), now + PROBE_INTERVAL if self.vital_burst or self.pull_cost else math.inf
-        )
-
-    def usage(self, now: float) -> Usage:
-        usage, owed = super().usage(now), self._owed_to_exits()
-        remaining = max(0, self.spare(now, EXIT), min(owed, usage.remaining))
-        reserve = usage.reserve + self.kept_for_cancels()
-        return replace(usage, remaining=remaining, reserve=reserve, set_aside=usage.remaining - remaining)
 
 
 class LearningBucket(Bucket):
@@ -244,7 +192,6 @@ class LearningBucket(Bucket):
         self.confirmed = False
         self.probe_at = 0.0
         self.slack = 0.0  # the real turn may be up to this much earlier than `turn_at`
-        self.foreign = 0.0  # orders per second from other programs
         self.seen = self.baseline = 0  # the highest reading, and the others' part of the first one
         self.opened = self.seen_at = self.read_at = 0.0  # when the first, highest and last readings came
         self.prior = self.prior_own = self.prior_seen = 0
@@ -282,7 +229,7 @@ class LearningBucket(Bucket):
                 return False  # a guess at an early turn is not worth a 429
         return may_probe and now >= self.probe_at and needed + expected * (now - self.read_at) <= room
 
-    def charge(self, now: float, worst: int, lane: int) -> None:
+    def charge(self, now: float, worst: int) -> None:
         self.flying += worst
         self.asked_at, self.probe_at = now, now + PROBE_INTERVAL
 

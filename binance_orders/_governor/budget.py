@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import msgspec
 
-from binance_orders._governor.bucket import ENTRY, EXIT, QUOTE, Bucket, WeightBucket
-from binance_orders._governor.pace import Pace
+from binance_orders._governor.batching import Batching
+from binance_orders._governor.bucket import Bucket
+from binance_orders._governor.floors import IN_USE_FOR, Claim, Floors
+from binance_orders._governor.lanes import ENTRY, EXIT, ORDER_FLOORS, QUOTE
 from binance_orders._model.limits import Limits
-from binance_orders._wire.endpoints import BATCH_SIZE, MINUTE, TEN, WEIGHT, Cost
+from binance_orders._wire.endpoints import MINUTE, TEN, WEIGHT, Cost
 
 Readings = tuple[int, int, int]
 NO_READINGS: Readings = (-1, -1, -1)
-_MOST_KEPT_FOR_BATCHES = 0.6
-_SINGLES_MARGIN = 1.35  # beyond the requests that full batches take, for the orders that find no company
 
 
 class Receipt(msgspec.Struct, frozen=True, gc=False):
@@ -27,11 +27,26 @@ class Receipt(msgspec.Struct, frozen=True, gc=False):
 
 
 class Permit(msgspec.Struct, gc=False):
-    """Permission to send one request."""
+    """Permission to send one request. `claims` are what Redis must check for it, by bucket."""
 
     cost: Cost
     at: float
     receipt: Receipt | None = None
+    claims: Sequence[Claim | None] = ()
+
+
+class Need(msgspec.Struct, gc=False):
+    """What a request asks of the budget.
+
+    `deposit` is the weight to set aside for cancelling what it places. `ahead` counts other members' quotes that
+    are staler. `claims` is filled in by `AccountBudget.lacking`.
+    """
+
+    cost: Cost
+    lane: int
+    deposit: int = 0
+    ahead: int = 0
+    claims: list[tuple[int, Floors, Claim]] = []
 
 
 class Pause:
@@ -53,23 +68,23 @@ class AccountBudget:
     def __init__(
         self,
         key: str,
-        buckets: tuple[Bucket, Bucket, WeightBucket],
+        ten: Bucket,
+        minute: Bucket,
+        weight: Floors,
         silence: Pause,
         overrides: Limits,
         share: float,
     ) -> None:
         self.key = key
-        self.buckets = buckets
-        self.weight = buckets[2]
+        self.weight = weight.bucket
+        self.buckets = ten, minute, self.weight
+        self.floors = Floors(ten, ORDER_FLOORS, ENTRY), Floors(minute, ORDER_FLOORS, ENTRY), weight
+        self.batching = Batching(*self.buckets)
         self.silence = silence
         self.order_pause = Pause()
-        self.pace = Pace(buckets[TEN], buckets[MINUTE])
         self.stated = [0, 0, 0]  # the limits that the exchange has given for this very account and address
         self._overrides = msgspec.structs.astuple(overrides)
         self._share = share
-        self.batches_save = True  # on the minute's counter, as Binance documents
-        self._readings = NO_READINGS
-        self._orders = self._exit_weight = 0.0  # recently spent
         self.adopt((0, 0, 0), stated=False)
 
     def adopt(self, limits: Sequence[int | None], *, stated: bool) -> None:
@@ -81,80 +96,92 @@ class AccountBudget:
 
     def turn(self, now: float) -> None:
         """Roll the windows that are due. The other methods expect this to have been done."""
-        if now >= self.buckets[MINUTE].turn_at:
-            self._orders, self._exit_weight = self._orders / 4, self._exit_weight / 4
         for bucket in self.buckets:
             if now >= bucket.turn_at:
                 bucket.roll(now)
+        self.buckets[MINUTE].foreign = self.buckets[TEN].foreign
 
     def pause_for(self, cost: Cost) -> Pause:
         """The longest pause that applies to a request."""
         orders = cost.worst[TEN] and self.order_pause.until > self.silence.until
         return self.order_pause if orders else self.silence
 
-    def lacking(self, now: float, cost: Cost, lane: int, may_probe: bool) -> list[Bucket]:
-        """The buckets that refuse a request now."""
-        return [
-            bucket
-            for bucket, worst in zip(self.buckets, cost.worst, strict=True)
-            if worst and not bucket.admits(now, worst, lane, may_probe)
-        ]
+    def expect(self, now: float, lane: int, *, orders: bool) -> None:
+        """Put a class in use, so that its floors are kept: in the weight, and perhaps in the order limits."""
+        for floors in self.floors[TEN if orders else WEIGHT :]:
+            for each in floors.scopes:
+                each.in_use_until[lane] = now + IN_USE_FOR
+                if lane == QUOTE:  # a quote can fill at any moment
+                    each.in_use_until[EXIT] = now + IN_USE_FOR
 
-    def take(self, now: float, cost: Cost, lane: int, packable: bool, rests: bool) -> Permit | None:
+    def lacking(
+        self, now: float, need: Need, may_probe: bool, contested: Container[Bucket] = ()
+    ) -> dict[Bucket, float]:
+        """The buckets that refuse a request now, and when to ask again. It may not borrow in those `contested`."""
+        cost, lane, lacks = need.cost, need.lane, {}
+        self.expect(now, lane, orders=cost.worst[TEN] > 0)
+        for index, floors in enumerate(self.floors):
+            bucket, deposit = floors.bucket, need.deposit if index == WEIGHT else 0
+            if cost.worst[index] and not bucket.admits(now, cost.worst[index], lane, may_probe):
+                lacks[bucket] = bucket.retry_at(now)
+            elif cost.worst[index] or deposit:
+                for each in floors.scopes:
+                    spent = cost.documented[index] + (
+                        need.ahead if each is floors.shared and index != WEIGHT else 0
+                    )
+                    claim, when = each.claim(now, lane, spent, deposit, bucket not in contested)
+                    need.claims.append((index, each, claim))
+                    if when > now:
+                        lacks[bucket] = when
+        return lacks
+
+    def take(
+        self, now: float, cost: Cost, lane: int, deposit: int, packable: bool, borrows: bool
+    ) -> Permit | None:
         """Charge a request if it has room and no reason to queue. It turns the windows itself."""
         ten, minute, weight = self.buckets
         of_ten, of_minute, of_weight = cost.worst
         if now >= ten.turn_at or now >= minute.turn_at or now >= weight.turn_at:
             self.turn(now)
-        if (
-            of_ten
-            and not of_weight
-            and self._is_plentiful(now, of_ten)
-            and (not rests or self.could_cancel_another(now))
-        ):
-            return self.charge(now, cost, lane)
-        if now < self.silence.until or (of_weight and not weight.admits(now, of_weight, lane, False)):
-            return None
+        if lane == ENTRY and of_ten and not (of_weight or deposit) and self._is_plentiful(now, of_ten):
+            self.floors[WEIGHT].in_use_until[ENTRY] = now + IN_USE_FOR
+            ten.charge(now, of_ten)
+            minute.charge(now, of_minute)
+            return Permit(cost, now)
         # When pressed, a request should first meet the others made in this turn of the event loop.
-        if packable and (
-            self.pressed() or self.short_of_singles(now) if of_ten else self.short_of_weight(now)
-        ):
+        if now < self.pause_for(cost).until or (packable and self.batching.is_worthwhile(now, cost)):
             return None
-        if of_ten and (
-            now < self.order_pause.until
-            or (rests and not self.could_cancel_another(now))
-            or not ten.admits(now, of_ten, lane, ten.fresh)
-            or not minute.admits(now, of_minute, lane, False)
-        ):
-            return None
-        return self.charge(now, cost, lane)
+        need = Need(cost, lane, deposit)
+        return (
+            None
+            if self.lacking(now, need, ten.fresh, () if borrows else self.buckets)
+            else self.charge(now, need)
+        )
 
     def _is_plentiful(self, now: float, orders: int) -> bool:
-        """Whether so little is spent, and so little in doubt, that no other rule need be asked."""
+        """Whether entries have the order limits to themselves, and have spent so little that nothing need be asked."""
         ten, minute, _ = self.buckets
-        spent = ten.count + ten.flying + ten.queued[ENTRY] + ten.elsewhere + orders
+        spent = ten.count + ten.flying + ten.elsewhere + orders
         return (
             ten.confirmed
             and not (ten.foreign or ten.restrictions or minute.restrictions)
+            and now >= self.floors[TEN].in_use_until[EXIT]
             and now >= self.silence.until
             and now >= self.order_pause.until
             and 3 * spent < ten.allowance[ENTRY]
             and 12 * spent < minute.allowance[ENTRY] > 3 * (minute.count + minute.flying + orders)
         )
 
-    def charge(self, now: float, cost: Cost, lane: int) -> Permit:
+    def charge(self, now: float, need: Need) -> Permit:
         """Take a request's worst-case cost from every bucket."""
-        ten, minute, weight = self.buckets
-        of_ten, of_minute, of_weight = cost.worst
-        if of_ten:
-            ten.charge(now, of_ten, lane)
-            minute.charge(now, of_minute, lane)
-            self._orders += of_ten
-        elif lane == EXIT:
-            self._exit_weight += of_weight
-        if of_weight:
-            weight.charge(now, of_weight, lane)
-        return Permit(cost, now)
+        cost, shared = need.cost, list[Claim | None]((None, None, None))
+        for index, floors, claim in need.claims:
+            floors.charge(need.lane, cost.documented[index], claim)
+            shared[index] = claim
+        for bucket, worst in zip(self.buckets, cost.worst, strict=True):
+            if worst:
+                bucket.charge(now, worst)
+        return Permit(cost, now, None, shared)
 
     def refund(self, permit: Permit) -> None:
         """Return the tokens of a request that never left."""
@@ -169,17 +196,11 @@ class AccountBudget:
         if now >= ten.turn_at or now >= minute.turn_at or now >= weight.turn_at:
             self.turn(now)
         if worst[TEN]:
-            self._learn_batch_cost(documented[TEN], readings)
+            self.batching.learn(documented[TEN], readings)
             ten.settle(now, left_at, documented[TEN], worst[TEN], readings[TEN], status)
             minute.settle(now, left_at, documented[MINUTE], worst[MINUTE], readings[MINUTE], status)
         if worst[WEIGHT] or readings[WEIGHT] > 0:
             weight.settle(now, left_at, documented[WEIGHT], worst[WEIGHT], readings[WEIGHT], status)
-
-    def _learn_batch_cost(self, orders: int, readings: Readings) -> None:
-        """If nothing else was counted since the last reply, the minute's counter shows what a batch costs on it."""
-        (ten, minute, _), self._readings = self._readings, readings
-        if orders == BATCH_SIZE == readings[TEN] - ten and 0 < readings[MINUTE] - minute <= BATCH_SIZE:
-            self.batches_save = readings[MINUTE] - minute < BATCH_SIZE
 
     def earliest(self, now: float, cost: Cost, lane: int, ahead: Sequence[int] | None = None) -> float:
         """A time before which the request cannot leave; with `ahead` of it in its lane, from the queue's back."""
@@ -190,45 +211,8 @@ class AccountBudget:
                 return math.inf
             needed = worst
             if index != MINUTE:  # there, batches may cost less than is held for them
-                needed += bucket.flying + (0 if ahead is None else sum(bucket.queued[:lane]) + ahead[index])
+                needed += bucket.flying + (0 if ahead is None else ahead[index])
             short = min(needed - bucket.free(lane), needed)
             if worst and short > 0:
                 when = max(when, bucket.turn_at + (short - 1) // per_window * bucket.length)
         return when
-
-    def pressed(self) -> bool:
-        """Whether singles at this pace would run the minute dry, so that batches are worth forming."""
-        ten, minute, _ = self.buckets
-        budget = minute.allowance[ENTRY]
-        # Half of what singles could sustain in each of the minute's six windows.
-        pace = ten.count + ten.flying + ten.queued[ENTRY] + ten.foreign * ten.length + ten.elsewhere
-        return 12 * pace > budget or 2 * minute.own > budget or 2 * minute.count > minute.limit
-
-    def short_of_singles(self, now: float, margin: float = _SINGLES_MARGIN) -> bool:
-        """Whether the minute has just enough left to fill the remaining windows with batches."""
-        ten, minute, _ = self.buckets
-        requests = margin * ten.allowance[ENTRY] / ten.length / BATCH_SIZE + ten.foreign
-        # Where the 10 s limit is near the minute's, even an unspent minute could not fill every window.
-        kept = min(requests * (minute.turn_at - now), _MOST_KEPT_FOR_BATCHES * minute.allowance[ENTRY])
-        return self.batches_save and minute.free(ENTRY) < kept
-
-    def short_of_weight(self, now: float) -> bool:
-        """Whether weight is going faster than the minute passes, so that cancels are worth merging."""
-        weight = self.weight
-        return weight.spare(now, EXIT) < 0.8 * weight.allowance[EXIT] * (weight.turn_at - now) / weight.length
-
-    def could_cancel_another(self, now: float) -> bool:
-        """Whether the weight that is left would cancel one more order, with all that rest or are on their way."""
-        ten, _, weight = self.buckets
-        return weight.spare(now, EXIT) > weight.kept_for_cancels() + ten.flying
-
-    def spares_weight(self, now: float) -> bool:
-        """Whether weight is plentiful enough, or the minute's orders scarce enough, to pay for a batch."""
-        _, minute, weight = self.buckets
-        singles = minute.free(QUOTE)
-        # Singles cost no weight, but at the recent rate their cancels will.
-        cancels = singles * min(1.0, self._exit_weight / max(self._orders, 100.0))
-        left = (weight.spare(now, ENTRY) - BATCH_SIZE - cancels) / weight.allowance[ENTRY]
-        return (
-            left > 0.2 or left > singles / minute.allowance[ENTRY] or (left > 0 and cancels > 0.2 * singles)
-        )

@@ -10,6 +10,7 @@ from typing import Any, Protocol, Self
 import msgspec
 
 from binance_orders._governor.budget import AccountBudget, Permit
+from binance_orders._governor.deposits import Book, Deposits
 from binance_orders._wire.endpoints import Cost, Endpoint
 from binance_orders.errors import NotSent
 
@@ -25,8 +26,8 @@ class QueuedRequest(msgspec.Struct, eq=False):
     lingers_from: float = 0.0  # if set, under pressure it waits a moment for company
     symbol: str | None = None  # a client's symbols take turns
     kind: object = None
-    rests: bool = False  # it places an order that may have to be cancelled
-    seq: tuple[int, int] = (0, 0)  # its turn, then its arrival; a retry keeps them
+    books: tuple[Book, ...] = ()  # one for each order that it places and that can rest
+    seq: tuple[float, int] = (0, 0)  # its turn, then its arrival; a retry keeps them
     fifo: Fifo | None = None  # set while it waits there
     active: bool = False  # enqueued, and not yet granted, refused or removed
 
@@ -43,11 +44,14 @@ class Spender(Protocol):
     """What the queue needs of the client whose request waits."""
 
     budget: AccountBudget
+    deposits: Deposits
     on_throttled: Callable[[QueuedRequest], None] | None
 
     def is_full(self, lane: int) -> bool: ...
 
     def held_until(self, fifo: Fifo) -> float: ...
+
+    def staler_elsewhere(self, request: QueuedRequest) -> int: ...
 
     def admit(self, group: list[QueuedRequest], permit: Permit) -> None: ...
 
@@ -82,6 +86,17 @@ class Fifo:
     def head(self) -> QueuedRequest:
         """The one whose turn is first. The fifo must not be empty."""
         return self._top(self._by_arrival)
+
+    def first(self, count: int) -> list[QueuedRequest]:
+        """Up to this many, in turn."""
+        heap, entries = self._by_arrival, dict[int, tuple[Any, int, QueuedRequest]]()
+        while len(entries) < min(count, self.size):
+            self._top(heap)
+            entry = heapq.heappop(heap)
+            entries[entry[1]] = entry  # one that left and came back is there twice
+        for entry in entries.values():
+            heapq.heappush(heap, entry)
+        return [entry[2] for entry in entries.values()]
 
     def most_urgent(self) -> QueuedRequest:
         """The one with the nearest deadline. The fifo must not be empty."""

@@ -7,8 +7,10 @@ import hashlib
 import time
 from typing import TYPE_CHECKING
 
-from binance_orders._governor.bucket import Bucket, LearningBucket, WeightBucket
+from binance_orders._governor.bucket import Bucket, LearningBucket
 from binance_orders._governor.budget import AccountBudget, Pause
+from binance_orders._governor.floors import Floors
+from binance_orders._governor.lanes import READ, WEIGHT_FLOORS
 from binance_orders._governor.member import Member, MirrorBucket, Sharing
 from binance_orders._governor.permits import Permits
 from binance_orders._governor.queue import Queue
@@ -31,7 +33,7 @@ class Governor:
     Clients that are given the same one share weight, and order counts per account.
 
     `limits` overrides what the exchange reports. `share` caps this governor's own spending at that
-    fraction of each limit. `max_queue` caps each client's waiting entries, and separately its waiting exits.
+    fraction of each limit. `max_queue` caps what each client has waiting in each class, such as entries or exits.
     """
 
     def __init__(self, *, limits: Limits | None = None, share: float = 1.0, max_queue: int = 20_000) -> None:
@@ -42,7 +44,7 @@ class Governor:
         self._overrides = limits or Limits()
         self._share = _checked_share("share", share)
         self._queue = Queue(max_queue)
-        self._weight = WeightBucket(_STANDARD[2], 60.0)
+        self._weight = Floors(Bucket(_STANDARD[2], 60.0, counts_orders=False), WEIGHT_FLOORS, READ)
         self._silence = Pause()
         self._budgets: dict[str, AccountBudget] = {}
         self._members: dict[AccountBudget, Member] = {}
@@ -76,7 +78,7 @@ class Governor:
         return self
 
     def __repr__(self) -> str:
-        weight = self._weight
+        weight = self._weight.bucket
         return (
             f"<Governor weight={weight.count + weight.flying}/{weight.limit} "
             f"accounts={len(self._budgets)} queued={self._queue.size}>"
@@ -87,7 +89,7 @@ class Governor:
             return Permits(self._queue, self._budget(account, LearningBucket))
         budget = self._budget(account, MirrorBucket)
         if budget not in self._members:
-            self._members[budget] = Member(self._queue, budget, self._sharing)
+            self._members[budget] = Member(self._queue, budget, self._sharing, self._members.values())
         return SharedPermits(self._queue, self._members[budget])
 
     def _budget(self, account: str, ten: type[Bucket]) -> AccountBudget:
@@ -101,12 +103,14 @@ class Governor:
         self._loop = loop
         key = hashlib.sha256(account.encode(errors="replace")).hexdigest()[:32]
         if key not in self._budgets:
-            buckets = ten(_STANDARD[0], 10.0), Bucket(_STANDARD[1], 60.0), self._weight
+            buckets = ten(_STANDARD[0], 10.0), Bucket(_STANDARD[1], 60.0)
             now = loop.time()
-            for bucket in buckets:
+            for bucket in (*buckets, self._weight.bucket):
                 if not bucket.aligned:  # the host's clock stands in until the exchange's is known
                     bucket.align(now, time.time() - now, 0.0)
-            self._budgets[key] = AccountBudget(key, buckets, self._silence, self._overrides, self._share)
+            self._budgets[key] = AccountBudget(
+                key, *buckets, self._weight, self._silence, self._overrides, self._share
+            )
         return self._budgets[key]
 
 

@@ -11,16 +11,18 @@ import asyncio
 import contextlib
 import itertools
 import os
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Collection, Coroutine, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import msgspec
 
 from binance_orders._governor import store
-from binance_orders._governor.bucket import EXIT, QUOTE, VITAL, LearningBucket
+from binance_orders._governor.bucket import LearningBucket, SetAside
 from binance_orders._governor.budget import AccountBudget, Permit, Readings, Receipt
 from binance_orders._governor.fifo import QueuedRequest
+from binance_orders._governor.floors import SharedFloors
+from binance_orders._governor.lanes import EXIT, ORDER_FLOORS, QUOTE
 from binance_orders._governor.queue import Queue
 from binance_orders._governor.store import Address, Ended, Store, StoreDown, Sync, Verdict, Wish
 from binance_orders._model.hooks import log
@@ -35,6 +37,7 @@ _PROBATION = 3.0  # after rejoining, the fallback share holds until the others h
 _UNKNOWN_MEMBERS = 9
 _FIRST_HOLD, _LONGEST_HOLD = 0.01, 0.16
 _CONCURRENT_CALLS = 8
+_QUOTES_TOLD = 10  # of the stalest that wait
 
 
 class Sharing(msgspec.Struct, frozen=True):
@@ -69,12 +72,16 @@ class MirrorBucket(LearningBucket):
 class Member:
     """It is in Redis while any of its clients is open. Its fallback state outlives them, as the budget does."""
 
-    def __init__(self, queue: Queue, budget: AccountBudget, sharing: Sharing) -> None:
+    def __init__(
+        self, queue: Queue, budget: AccountBudget, sharing: Sharing, siblings: Collection[Member]
+    ) -> None:
         self.budget = budget
         self.name: str | None = None  # in Redis, while it is a member
         self.degraded = False
         self.clock: tuple[float, float] | None = None
         self.others_flying = [0, 0, 0]
+        self.stale_since: list[float] = []  # of other members' waiting quotes, in order
+        self._siblings = siblings  # the governor's members, which have one weight bucket
         self._queue = queue
         self._sharing = sharing
         self._store = Store(sharing.address, budget.key)
@@ -89,12 +96,17 @@ class Member:
         self._learnt = [0, 0, 0]  # limits that Redis has yet to be told
         self._told_wants = [0, 0, 0]
         self._told_pauses = [0.0, 0.0]
-        # By lane and "is an order": until when it is held, and for how long.
-        self._holds: dict[tuple[int, bool], tuple[float, float]] = {}
+        # By lane and cost: until when it is held, and for how long.
+        self._holds: dict[tuple[int, Cost], tuple[float, float]] = {}
         self._verdict_time = self._unnoticed_until = 0.0
         self._calls = 0
         self._call_due = False
         self._tasks: set[asyncio.Task[None]] = set()
+
+    @property
+    def others(self) -> int:
+        """How many members of other processes were last seen on this address."""
+        return max(0, self._members[WEIGHT] - len(self._siblings)) if self.name else 0
 
     async def attach(self, client: object) -> None:
         """A client opens. Raises `ConfigurationError` for a fault that will not pass."""
@@ -126,7 +138,7 @@ class Member:
                 sync.leaving = True
                 with contextlib.suppress(StoreDown):
                     await self._store.call(sync, self._sharing.timeout)
-            self._refuse_all()
+            self._unshare()
             await self._store.close()
 
     def propose(self, proposal: Proposal) -> None:
@@ -154,8 +166,7 @@ class Member:
         """When something other than the local budget lets such a request go."""
         if self.name is None:
             return self._unnoticed_until if lane > EXIT else 0.0
-        is_order = bool(cost.worst[TEN])
-        return max(self._holds.get((it, is_order), (0.0, 0.0))[0] for it in range(lane + 1))
+        return self._holds.get((lane, cost), (0.0, 0.0))[0]
 
     # Talking to Redis
 
@@ -216,9 +227,7 @@ class Member:
 
     def _sync(self, name: str, proposals: list[Proposal]) -> Sync:
         now, budget = self._now(), self.budget
-        ten, weight = budget.buckets[TEN], budget.weight
-        if not (isinstance(weight.reporter, Member) and weight.reporter._clients):
-            weight.reporter = self
+        ten, weight = budget.buckets[TEN], budget.floors[WEIGHT].scopes[-1]
         self._told_wants = [
             sum(bucket.queued) + sum(it.permit.cost.documented[index] for it in proposals)
             for index, bucket in enumerate(budget.buckets)
@@ -231,26 +240,37 @@ class Member:
             self._told_pauses[index] = pause.until
         sync = Sync(
             name,
-            [bucket.ceiling for bucket in budget.buckets],
+            [(bucket.ceiling[EXIT], bucket.ceiling[QUOTE]) for bucket in budget.buckets],
             self._told_wants,
-            (weight.vital_burst, weight.vital_rate, weight.kept_for_cancels())
-            if weight.reporter is self
-            else (0, 0.0, 0),
-            min(ten.quote_rate, ten.allowance[QUOTE] / ten.length) if now < ten.quote_until else 0.0,
+            [it.signs(now) for it in budget.floors],
+            budget.weight.set_aside if self._speaks_for_weight() else SetAside(),
+            weight.measure()[2].total(budget.weight.length),
+            [now - it.seq[0] for it in self._queue.first(budget, QUOTE, _QUOTES_TOLD)],
+            ORDER_FLOORS[QUOTE] * ten.limit / ten.length * (now < budget.floors[TEN].in_use_until[QUOTE]),
             self._learnt,
             pauses,
             self._ended,
-            [self._wish(it) for it in proposals],
+            [self._wish(it, now) for it in proposals],
         )
         self._ended, self._learnt = [], [0, 0, 0]
         if self.clock is not None:
             sync.exchange_time, sync.guard = now + self.clock[0], self.clock[1]
         return sync
 
-    def _wish(self, proposal: Proposal) -> Wish:
-        head, cost = proposal.group[0], proposal.permit.cost
-        owed = head.lane == EXIT and not cost.worst[TEN] and self.budget.weight.is_owed_to_exits(0)
-        return Wish(cost, VITAL if owed else head.lane, head.endpoint.cost if proposal.group[1:] else None)
+    def _speaks_for_weight(self) -> bool:
+        """Of the governor's members, the first with a client open tells Redis what is set aside."""
+        return self is next((it for it in self._siblings if it._clients), self)
+
+    def _wish(self, proposal: Proposal, now: float) -> Wish:
+        head, permit = proposal.group[0], proposal.permit
+        wish = Wish(permit.cost, head.lane, [it or False for it in permit.claims])
+        if proposal.group[1:] and (
+            head.lane == QUOTE or not self.budget.batching.waits_for_room(now, head.lane)
+        ):
+            wish.single = head.endpoint.cost
+        if head.lane == QUOTE and permit.cost.worst[TEN]:
+            wish.age = now - head.seq[0]
+        return wish
 
     def _mirror(self, verdict: Verdict) -> None:
         if 0 < self._verdict_time - verdict.time < _JOIN_TIMEOUT:  # overtaken by a later one
@@ -261,12 +281,14 @@ class Member:
         limits = [0 if new else it.limit for it, new in zip(verdict.buckets, self._learnt, strict=True)]
         if any(limit and limit != known for limit, known in zip(limits, budget.stated, strict=True)):
             budget.adopt(limits, stated=True)
-        for index, (bucket, state) in enumerate(zip(budget.buckets, verdict.buckets, strict=True)):
-            bucket.follow(state.count, now + state.turn_in, state.flying + state.wanted)
-            bucket.quote_rate_elsewhere = verdict.quote_rate
+        for index, (floors, state) in enumerate(zip(budget.floors, verdict.buckets, strict=True)):
+            floors.bucket.follow(state.count, now + state.turn_in, state.flying + state.wanted)
+            floors.shared = floors.shared or SharedFloors(floors)
+            floors.shared.follow(now, state.signs, state.left)
+            if index == WEIGHT and self._speaks_for_weight():
+                floors.shared.elsewhere = verdict.set_aside
             self._members[index], self.others_flying[index] = state.members, state.flying
-        if budget.weight.reporter is self:
-            budget.weight.vital_elsewhere = verdict.vital
+        self.stale_since = sorted(now - age for age in verdict.quote_ages)
         for index, (pause, (seconds, reason)) in enumerate(
             zip((budget.order_pause, budget.silence), verdict.pauses, strict=True)
         ):
@@ -279,7 +301,7 @@ class Member:
     def _conclude(self, proposals: list[Proposal], verdict: Verdict, receipt: Receipt) -> None:
         now, refused = self._now(), set()
         for proposal, answer in zip(proposals, verdict.granted, strict=True):
-            kind = proposal.group[0].lane, bool(proposal.permit.cost.worst[TEN])
+            kind = proposal.group[0].lane, proposal.group[0].endpoint.cost
             if answer == store.REFUSED:
                 refused.add(kind)
                 proposal.refuse()
@@ -291,7 +313,11 @@ class Member:
             length = min(2 * length, _LONGEST_HOLD) if now < until + _LONGEST_HOLD else _FIRST_HOLD
             self._holds[kind] = now + length, length
 
-    def _refuse_all(self) -> None:
+    def _unshare(self) -> None:
+        """Forget what Redis has told of the other members, and put back what waits for it."""
+        for floors in self.budget.floors[: None if all(it.name is None for it in self._siblings) else WEIGHT]:
+            floors.shared = None
+        self.stale_since = []
         proposals, self._proposals = self._proposals, []
         for proposal in proposals:
             proposal.refuse()
@@ -314,15 +340,13 @@ class Member:
     def _fall_back(self, down: StoreDown) -> None:
         self.name, self._ended, self.others_flying = None, [], [0, 0, 0]
         self._holds.clear()
-        self._refuse_all()
+        self._unshare()
         self.budget.turn(self._now())
         if not self.degraded:
             self.degraded = True
             shares = [self._sharing.fallback_share or 1 / (members + 1) for members in self._members]
             for index, bucket in enumerate(self.budget.buckets):
-                bucket.quote_rate_elsewhere = 0.0
-                # Cancels always go.
-                bucket.restrict(self, shares[index], self._members[index], exits_too=index != WEIGHT)
+                bucket.restrict(self, shares[index], self._members[index])
             log.warning(
                 "Redis is unusable (%s); keeping to %.0f%% of the order budget", down, 100 * shares[TEN]
             )

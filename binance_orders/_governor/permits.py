@@ -8,18 +8,20 @@ from typing import Self
 
 import msgspec
 
-from binance_orders._governor.bucket import ENTRY, VITAL
 from binance_orders._governor.budget import AccountBudget, Permit, Readings
+from binance_orders._governor.deposits import Book, Deposits
 from binance_orders._governor.fifo import Fifo, QueuedRequest
+from binance_orders._governor.lanes import EXIT, UPKEEP, WEIGHT_FLOORS
 from binance_orders._governor.queue import Queue
 from binance_orders._model.limits import Budget, Limits
-from binance_orders._wire.endpoints import Endpoint
+from binance_orders._wire.endpoints import WEIGHT, Endpoint
 from binance_orders.errors import ClientClosed, ConfigurationError, NotSent
 
 # Requests in flight per client, by lane. The connection pool has no limit of its own, so that every
 # wait happens in the queue, where it is measured and where exits go first.
-MAX_IN_FLIGHT = (400, 300, 250, 200)
+MAX_IN_FLIGHT = (400, 400, 300, 250, 200, 200, 200)
 _WEIGHT_TO_PULL_A_SYMBOL = 5
+_CHECKS_WEIGHT = 200  # a minute, for all of one client's periodic checks
 
 
 class _Acquirer(QueuedRequest, kw_only=True, eq=False):
@@ -46,15 +48,26 @@ class Permits:
         self.now = asyncio.get_running_loop().time
         self.on_throttled: Callable[[QueuedRequest], None] | None = None
         self._in_flight = 0
-        self._pull_cost = 0
-        self.waiting_quotes: Callable[[], int] = int
+        self.deposits = Deposits(budget, queue.wake)
         self._closed = False
+        queue.spenders += 1
 
-    def try_take(self, endpoint: Endpoint, lane: int, packable: bool, rests: bool = False) -> Permit | None:
-        """A permit, if there is room and no reason to queue."""
-        if self.queue.size or self._closed or self._in_flight >= MAX_IN_FLIGHT[lane]:
+    @property
+    def clients(self) -> int:
+        """How many share the weight."""
+        return self.queue.spenders
+
+    def try_take(
+        self, endpoint: Endpoint, lane: int, packable: bool, books: Sequence[Book] = ()
+    ) -> Permit | None:
+        """A permit, if there is room and no reason to queue. While other lanes wait, only from the lane's floor."""
+        queue = self.queue
+        if queue.by_lane[lane] or self._closed or self._in_flight >= MAX_IN_FLIGHT[lane]:
             return None
-        permit = self.budget.take(self.now(), endpoint.cost, lane, packable, rests)
+        if books and not self.deposits.can_hold(books):
+            return None
+        deposit = self.deposits.needed(books) if books else 0
+        permit = self.budget.take(self.now(), endpoint.cost, lane, deposit, packable, not queue.size)
         if permit is not None:
             self._in_flight += 1
         return permit
@@ -72,6 +85,8 @@ class Permits:
             return permit
         future: asyncio.Future[Permit | NotSent] = asyncio.get_running_loop().create_future()
         request = _Acquirer(endpoint, lane, deadline, future=future, permits=self)
+        if lane > EXIT:  # kinds of read take turns, as symbols do
+            request.symbol = endpoint.path
         self.enqueue(request)
         try:
             result = await future
@@ -91,6 +106,19 @@ class Permits:
     def held_until(self, fifo: Fifo) -> float:
         """When something other than the budget lets this fifo move again."""
         return 0.0
+
+    def staler_elsewhere(self, request: QueuedRequest) -> int:
+        """How many quotes of other processes should go before this request."""
+        return 0
+
+    def check_interval(self, seconds: float) -> float:
+        """How long to wait for a periodic check: longer than `seconds` if all clients' would outgrow upkeep's floor.
+
+        Upkeep stays in use for as long as this is called.
+        """
+        self.budget.expect(self.now(), UPKEEP, orders=False)
+        floor = WEIGHT_FLOORS[UPKEEP] * self.budget.weight.allowance[UPKEEP]
+        return seconds * max(1.0, _CHECKS_WEIGHT * self.clients / floor)
 
     def admit(self, group: list[QueuedRequest], permit: Permit) -> None:
         """The queue has charged `permit` for these requests."""
@@ -133,28 +161,22 @@ class Permits:
         self.queue.wake()
 
     def set_aside(self, weight: int, every: float, symbols: int) -> None:
-        """Keep `weight` each `every` seconds for the vital lane; a negative weight gives it back.
+        """Keep `weight` each `every` seconds for renewals; a negative weight gives it back.
 
         Raises `ConfigurationError` if that would leave too little to cancel on that many symbols.
         """
-        bucket = self.budget.weight
-        new = weight * (1 + bucket.length / every)
-        taken = bucket.vital_burst + bucket.vital_rate * bucket.length + bucket.vital_elsewhere
-        needed = 2 * (bucket.limit - bucket.ceiling[ENTRY]) + _WEIGHT_TO_PULL_A_SYMBOL * symbols
-        if weight > 0 and new + taken + needed > bucket.allowance[VITAL]:
+        bucket, aside = self.budget.weight, self.budget.floors[WEIGHT].scopes[-1].measure()[2]
+        new, taken = weight * (1 + bucket.length / every), aside.total(bucket.length) - aside.pulls
+        needed = 2 * bucket.reserve(bucket.limit) + _WEIGHT_TO_PULL_A_SYMBOL * symbols
+        if weight > 0 and new + taken + needed > bucket.allowance[EXIT]:
             raise ConfigurationError(
                 f"renewals would take up to {new:.0f} weight a minute, other switches take {taken:.0f}, and cancels "
-                f"need {needed}, of {bucket.allowance[VITAL]}; use a longer countdown, or fewer symbols"
+                f"need {needed}, of {bucket.allowance[EXIT]}; use a longer countdown, or fewer symbols"
             )
-        bucket.vital_burst += weight
-        bucket.vital_rate = bucket.vital_rate + weight / every if bucket.vital_burst else 0.0
+        aside = bucket.set_aside
+        aside.burst += weight
+        aside.rate = aside.rate + weight / every if aside.burst else 0.0
         self.queue.wake()
-
-    def keep_for_cancels(self, weight: int) -> None:
-        """Cancelling everything that this client has resting would now weigh this much."""
-        weight = 0 if self._closed else weight
-        self.budget.weight.pull_cost += weight - self._pull_cost
-        self._pull_cost = weight
 
     def snapshot(self) -> Budget:
         """The budget as callers see it."""
@@ -166,7 +188,7 @@ class Permits:
             ten,
             minute,
             weight,
-            queued=self.queue.size + self.waiting_quotes(),
+            queued=self.queue.size,
             paused_for=max(0.0, budget.silence.until - now),
             orders_paused_for=max(0.0, longest.until - now),
             pause_reason=longest.reason if longest.until > now else None,
@@ -181,6 +203,7 @@ class Permits:
 
     def close(self) -> None:
         """Refuse what is queued, and whatever comes later."""
+        self.queue.spenders -= not self._closed
         self._closed = True
-        self.keep_for_cancels(0)
+        self.deposits.close()
         self.queue.evict(self, ClientClosed, "not sent: the client was closed")

@@ -7,16 +7,15 @@ import heapq
 import math
 from collections import Counter
 
-from binance_orders._governor.bucket import ENTRY, Bucket
-from binance_orders._governor.budget import AccountBudget, Permit
+from binance_orders._governor.bucket import Bucket
+from binance_orders._governor.budget import AccountBudget, Need, Permit
 from binance_orders._governor.fifo import Fifo, QueuedRequest, Spender
+from binance_orders._governor.lanes import ENTRY, LANES, QUOTE
 from binance_orders._governor.turns import Turns
-from binance_orders._wire.endpoints import TEN, Cost
+from binance_orders._wire.endpoints import TEN, WEIGHT, Endpoint
 from binance_orders.errors import BudgetTimeout, NotSent, QueueFull
 
-_LINGER = 0.01  # how long, under pressure, an order waits for four more to share its request
-_LONG_LINGER = 0.2  # once single orders would run the minute dry
-_LAST_LINGER = 1.0  # if they still would: several flows each take longer to fill a batch
+_Lacked = dict[Bucket, set[int]]  # the lanes in which a request waits for each bucket
 
 
 class Queue:
@@ -24,6 +23,8 @@ class Queue:
 
     def __init__(self, cap: int) -> None:
         self.size = 0
+        self.spenders = 0  # the clients that are open
+        self.by_lane = [0] * len(LANES)
         self._cap = cap
         self._sizes: Counter[tuple[Spender, int]] = Counter()
         self._fifos: dict[object, Fifo] = {}
@@ -44,11 +45,14 @@ class Queue:
         earliest = budget.earliest(
             now, cost, request.lane, None if request.seq[1] else self._turns.ahead(spender, request)
         )
-        if self._sizes[spender, request.lane] >= self._cap:
+        if not spender.deposits.can_hold(request.books):
+            text = "not sent: orders rest on so many symbols that the weight limit could not cancel them on one more"
+            request.refused(BudgetTimeout(text, retry_after=math.inf))
+        elif self._sizes[spender, request.lane] >= self._cap and request.lane != QUOTE:  # ladders bound those
             text = f"not sent: {self._cap} requests are already queued"
             request.refused(QueueFull(text, retry_after=earliest - now))
         elif earliest > max(now, request.deadline) or earliest == math.inf:
-            request.refused(budget_timeout(budget, cost, now, earliest))
+            request.refused(_timeout(budget, request, now, earliest, {}))
         else:
             request.active = True
             self.restore(spender, request)
@@ -57,13 +61,15 @@ class Queue:
 
     def restore(self, spender: Spender, request: QueuedRequest) -> None:
         """Put an active request in its fifo."""
-        key = (spender, request.lane, request.endpoint.cost, request.batch, request.kind)
+        deposits = spender.deposits.needed(request.books) > 0
+        key = (spender, request.lane, request.endpoint.cost, request.batch, request.kind, deposits)
         fifo = self._fifos.get(key)
         if fifo is None:
             fifo = self._fifos[key] = Fifo(spender, request)
         self._turns.add(spender, request)
         fifo.add(request)
         self.size += 1
+        self.by_lane[request.lane] += 1
         self._sizes[spender, request.lane] += 1
         self.wake()
 
@@ -82,6 +88,11 @@ class Queue:
         self._sizes = +self._sizes
         self._pump()
 
+    def first(self, budget: AccountBudget, lane: int, count: int) -> list[QueuedRequest]:
+        """Up to this many of an account's requests in one lane, in turn."""
+        fifos = [it for it in self._fifos.values() if it.budget is budget and it.lane == lane]
+        return sorted((it for fifo in fifos for it in fifo.first(count)), key=lambda it: it.seq)[:count]
+
     def wake(self) -> None:
         """Look at the queue once this turn of the event loop is over, so that concurrent calls meet."""
         if self._soon is None:
@@ -91,6 +102,7 @@ class Queue:
         fifo.remove(request)
         self._turns.remove(fifo.spender, request, served=served)
         self.size -= 1
+        self.by_lane[request.lane] -= 1
         self._sizes[fifo.spender, request.lane] -= 1
         return request
 
@@ -108,20 +120,20 @@ class Queue:
             self._soon = None
         loop = asyncio.get_running_loop()
         now, wake_at = loop.time(), math.inf
-        blocked: set[Bucket] = set()  # buckets that an earlier request lacks, which nobody may drain
-        heads = [(fifo.lane, fifo.head().seq, fifo) for fifo in self._fifos.values() if fifo.size]
+        lacked: _Lacked = {}
+        heads = [(fifo.lane, fifo.head().seq, id(fifo), fifo) for fifo in self._fifos.values() if fifo.size]
         heapq.heapify(heads)
         while heads:
-            fifo = heapq.heappop(heads)[2]
+            fifo = heapq.heappop(heads)[-1]
             if not fifo.size:
                 continue
             fifo.budget.turn(now)
-            retry_at = self._serve(fifo, now, blocked)
+            retry_at = self._serve(fifo, now, lacked)
             if retry_at is not None:
-                self._expire(fifo, now)
+                self._expire(fifo, now, lacked)
                 wake_at = min(wake_at, retry_at, fifo.next_deadline())
             elif fifo.size:
-                heapq.heappush(heads, (fifo.lane, fifo.head().seq, fifo))
+                heapq.heappush(heads, (fifo.lane, fifo.head().seq, id(fifo), fifo))
         self._fifos = {key: fifo for key, fifo in self._fifos.items() if fifo.size}
         self._set_timer(loop, wake_at if self.size else math.inf)
         newcomers, self._newcomers = self._newcomers, []
@@ -129,56 +141,51 @@ class Queue:
             if request.fifo is not None and request.fifo.spender.on_throttled is not None:
                 request.fifo.spender.on_throttled(request)
 
-    def _serve(self, fifo: Fifo, now: float, blocked: set[Bucket]) -> float | None:
-        """Grant the head of a fifo, or say when to look again."""
+    def _serve(self, fifo: Fifo, now: float, lacked: _Lacked) -> float | None:
+        """Grant the head of a fifo, or say when to look again.
+
+        Where an earlier request waits for a bucket, those of its own lane wait too, and other lanes may not borrow.
+        """
         spender, budget, lane, head = fifo.spender, fifo.budget, fifo.lane, fifo.head()
         held_until = max(budget.pause_for(fifo.cost).until, spender.held_until(fifo))
         if now < held_until:
             return held_until
-        if spender.is_full(lane) or _touches(budget, fifo.cost, blocked):
+        need = _need(spender, head.endpoint, [head])
+        if spender.is_full(lane) or _is_behind(budget, need, lacked):
             return math.inf
-        if head.rests and not budget.could_cancel_another(now):
-            return budget.weight.retry_at(now)
-        if (batch := head.batch) is not None:
-            if not batch.cost.worst[TEN]:  # cancels: any number weigh what one does
-                count = min(fifo.size, batch.batch_size)
-            elif (head.eager or budget.pressed() or budget.short_of_singles(now)) and budget.spares_weight(
-                now
+        lacks, batching, ten, deadline = None, budget.batching, budget.buckets[TEN], fifo.next_deadline()
+        if (batch := head.batch) is not None and batching.packs(
+            now, batch.cost, head.eager, need.deposit > 0
+        ):
+            if fifo.size >= (
+                batch.batch_size if batch.cost.worst[TEN] else 2
+            ):  # any cancels weigh what one does
+                whole = _need(spender, batch, group := fifo.first(batch.batch_size))
+                if not _is_behind(budget, whole, lacked):
+                    if not (short := budget.lacking(now, whole, False, lacked)):
+                        self._grant(fifo, len(group), budget.charge(now, whole))
+                        return None
+                    if lane != QUOTE and [*short] == [ten] and batching.waits_for_room(now, lane):
+                        lacks = short if now < deadline else None
+            elif lane == ENTRY and now < min(
+                until := batching.company_until(now, head.lingers_from), deadline
             ):
-                count = batch.batch_size if fifo.size >= batch.batch_size else 0
-                if not count and now < (company_until := self._company_until(fifo, now)):
-                    return company_until
-            else:
-                count = 0
-            if count > 1 and not (
-                _touches(budget, batch.cost, blocked) or budget.lacking(now, batch.cost, lane, False)
-            ):
-                self._grant(fifo, count, budget.charge(now, batch.cost, lane))
-                return None
-        if lacking := budget.lacking(now, fifo.cost, lane, True):
-            blocked.update(lacking)
-            return min(bucket.retry_at(now) for bucket in lacking)
-        self._grant(fifo, 1, budget.charge(now, fifo.cost, lane))
+                return until
+        if lacks := lacks or budget.lacking(now, need, True, lacked):
+            for bucket in lacks:
+                lacked.setdefault(bucket, set()).add(lane)
+            return min(lacks.values())
+        self._grant(fifo, 1, budget.charge(now, need))
         return None
-
-    def _company_until(self, fifo: Fifo, now: float) -> float:
-        """Until when too few entries for a batch wait for more. A lone one, with none just before it, does not."""
-        head, ten = fifo.head(), fifo.budget.buckets[TEN]
-        if fifo.lane != ENTRY or not head.lingers_from:
-            return 0.0
-        if fifo.budget.short_of_singles(now) and ten.asked_at > head.lingers_from - _LONG_LINGER:
-            linger = _LAST_LINGER if fifo.budget.short_of_singles(now, 1.15) else _LONG_LINGER
-            return min(head.lingers_from + linger, fifo.next_deadline())
-        # A reply that is due may bring company.
-        return min(head.lingers_from + _LINGER, fifo.next_deadline()) if ten.flying else 0.0
 
     def _grant(self, fifo: Fifo, count: int, permit: Permit) -> None:
         fifo.spender.admit([self._unlink(fifo, fifo.head(), served=True) for _ in range(count)], permit)
 
-    def _expire(self, fifo: Fifo, now: float) -> None:
+    def _expire(self, fifo: Fifo, now: float, lacked: _Lacked) -> None:
         earliest = fifo.budget.earliest(now, fifo.cost, fifo.lane)
         while fifo.size and (fifo.next_deadline() <= now or fifo.next_deadline() < earliest):
-            self._refuse(fifo, fifo.most_urgent(), budget_timeout(fifo.budget, fifo.cost, now, earliest))
+            request = fifo.most_urgent()
+            self._refuse(fifo, request, _timeout(fifo.budget, request, now, earliest, lacked))
 
     def _set_timer(self, loop: asyncio.AbstractEventLoop, when: float) -> None:
         if when != self._timer_at:
@@ -188,21 +195,39 @@ class Queue:
             self._timer_at = when
 
 
-def _touches(budget: AccountBudget, cost: Cost, blocked: set[Bucket]) -> bool:
-    return any(worst and bucket in blocked for bucket, worst in zip(budget.buckets, cost.worst, strict=True))
+def _need(spender: Spender, endpoint: Endpoint, group: list[QueuedRequest]) -> Need:
+    deposit = spender.deposits.needed([book for it in group for book in it.books])
+    return Need(endpoint.cost, group[0].lane, deposit, spender.staler_elsewhere(group[0]))
 
 
-def budget_timeout(budget: AccountBudget, cost: Cost, now: float, earliest: float) -> BudgetTimeout:
-    """The error for a request that is out of time."""
-    pause = budget.pause_for(cost)
+def _is_behind(budget: AccountBudget, need: Need, lacked: _Lacked) -> bool:
+    """Whether it needs a bucket that an earlier request of its lane waits for."""
+    return any(
+        need.lane in lacked.get(bucket, ()) and (need.cost.worst[index] or (index == WEIGHT and need.deposit))
+        for index, bucket in enumerate(budget.buckets)
+    )
+
+
+def _timeout(
+    budget: AccountBudget, request: QueuedRequest, now: float, earliest: float, lacked: _Lacked
+) -> BudgetTimeout:
+    pause, lane = budget.pause_for(request.endpoint.cost), request.lane
+    short = [it for it in budget.buckets if lane in lacked.get(it, ()) and it.confirmed]
     if earliest == math.inf:
         cause = "it costs more than this governor may spend in a whole window"
     elif pause.until > now:
         cause = f"paused for {pause.until - now:.1f} s more ({pause.reason})"
     elif earliest > now:
         cause = f"the rate budget has no room for {earliest - now:.1f} s"
-    elif cost.worst[TEN] and not budget.could_cancel_another(now):
+    elif request.books and budget.weight in short:
         cause, earliest = "the weight that is left could not cancel it", budget.weight.turn_at
+    elif short and lane == QUOTE:
+        cause = "the rate budget went to quotes that were more wrong, or is kept for other work"
+    elif short:
+        cause, earliest = (
+            "what is left of the rate budget is kept for other work",
+            min(it.turn_at for it in short),
+        )
     else:
         cause = "it was waiting for replies to earlier requests"
     return BudgetTimeout(f"not sent within max_wait: {cause}", retry_after=earliest - now)

@@ -3,6 +3,7 @@
 -- KEYS[1] holds an account's two order buckets and KEYS[2] an egress address's weight bucket, each as one
 -- MessagePack value. ARGV[1] is a `Sync` and the result is a `Verdict`; both are described in store.py.
 -- The bucket rules are those of bucket.py, function by function, and one test suite runs against both.
+-- How classes divide a bucket is floors.py's alone: each wish says what it must leave, and this only checks it.
 
 local sync = cmsgpack.unpack(ARGV[1])
 local clock = redis.call('TIME')
@@ -10,13 +11,14 @@ local now = sync.time or tonumber(clock[1]) + tonumber(clock[2]) / 1e6
 local min, max, floor = math.min, math.max, math.floor
 
 local TEN, WEIGHT = 1, 3
-local VITAL, EXIT, QUOTE, ENTRY = 1, 2, 3, 4
--- A member's record. The first release has neither of the last two, nor a bucket's `limit`, `absent`, `heard_at`,
--- `asked_at` and `rejoined_at`, but it leaves them in place. So each is read with a default.
-local FLYING, WANT, SPENT, ALIVE_UNTIL, VITAL_BURST, VITAL_RATE, PULL_COST, QUOTE_RATE = 1, 2, 3, 4, 5, 6, 7, 8
+local LIMIT, BELOW_RESERVE = 1, 2 -- a bucket's two ceilings
+local EXIT, QUOTE, LANES = 2, 3, 7 -- as in lanes.py, from 0
+-- A member's record. Earlier releases lack what follows RATE or QUOTE_RATE, and some of a bucket's fields, but they
+-- leave them in place. So each is read with a default.
+local FLYING, WANT, SPENT, ALIVE_UNTIL, BURST, RATE, PULLS, QUOTE_RATE, SIGNS, STALE_SINCE = 1, 2, 3, 4, 5, 6, 7, 8, 9, 10
 local LOST_FLIGHT_TIME, PROBE_INTERVAL, PHASE_RESOLUTION, MAX_FOREIGN_SHARE = 1, 1, 0.2, 0.6
 local MEMBER_TTL, KEY_TTL, CLAIM_TIME = 5, 120, 0.5
-local MAX_QUOTE_SHARE, FRESH_FOR, SLOWEST_READING = 0.5, 0.1, 1
+local FRESH_FOR, SLOWEST_READING = 0.1, 1
 local OVERDUE, ABSENT_TTL, MOST_RIVALS = 1.3, 600, 8
 
 local function new_bucket(length)
@@ -40,7 +42,8 @@ local stored = redis.call('MGET', KEYS[1], KEYS[2])
 local account = stored[1] and cmsgpack.unpack(stored[1]) or { new_ten(), new_bucket(60), { 0, '' } }
 local egress = stored[2] and cmsgpack.unpack(stored[2]) or { new_bucket(60), { 0, '' } }
 local buckets, pauses = { account[1], account[2], egress[1] }, { account[3], egress[2] }
-local ten, me, flying, rivals, quote_rate = buckets[TEN], {}, { 0, 0, 0 }, { 0, 0, 0 }, 0
+local ten, me, flying, rivals = buckets[TEN], {}, { 0, 0, 0 }, { 0, 0, 0 }
+local aside, stale_since, unforeseen = { 0, 0, 0 }, {}, 0 -- of the other members
 
 -- A member takes a new name each time it joins, with the same stem.
 local function stem(name) return string.match(name, '^[^:]*') end
@@ -68,7 +71,7 @@ local function roll(index, b)
     local kept = windows == 1 and 1 or 0
     b.prior, b.prior_own, b.prior_seen = b.count * kept, b.own * kept, b.seen * kept
     b.prior_began, b.prior_opened = b.began * kept, b.opened * kept
-    b.foreign = min(rate, MAX_FOREIGN_SHARE * sync.ceilings[TEN][VITAL] / b.length) * kept
+    b.foreign = min(rate, MAX_FOREIGN_SHARE * sync.ceilings[TEN][LIMIT] / b.length) * kept
     b.confirmed, b.seen, b.probe_at = false, 0, 0
   end
   b.began = min(now, b.turn_at + (windows - 1) * b.length)
@@ -81,7 +84,7 @@ end
 
 local function confirm(left_at, reading)
   ten.fresh, ten.confirmed, ten.opened = false, true, now
-  local still_counting = reading > ten.prior_seen and ten.prior_seen >= floor(sync.ceilings[TEN][VITAL] / 2)
+  local still_counting = reading > ten.prior_seen and ten.prior_seen >= floor(sync.ceilings[TEN][LIMIT] / 2)
   if still_counting and now < ten.prior_opened + ten.length then
     ten.began, ten.opened, ten.own = ten.prior_began, ten.prior_opened, ten.own + ten.prior_own
     ten.turn_at = ten.opened + ten.length
@@ -151,25 +154,17 @@ local function claimed(index, b, worst, ceiling)
   return total
 end
 
-local function admits(index, worst, lane, may_probe)
+local function admits(index, worst, lane, may_probe, kept)
   local b, ceilings = buckets[index], sync.ceilings[index]
-  local needed, room = worst + flying[index], ceilings[lane] - b.count
+  local needed, room = worst + flying[index], ceilings[lane > EXIT and BELOW_RESERVE or LIMIT] - b.count
   local wary = rivals[index] > 0 and (index ~= WEIGHT or lane > EXIT)
   if wary and not (now - (b.heard_at or 0) <= FRESH_FOR and 2 * (rivals[index] + 1) * needed <= room)
       and not (may_probe and (flying[index] == 0 or now >= (b.asked_at or 0) + PROBE_INTERVAL)) then
     return false
   end
-  if lane == ENTRY and index ~= WEIGHT then
-    room = room - floor(min(quote_rate, MAX_QUOTE_SHARE * ceilings[QUOTE] / b.length) * (b.turn_at - now))
-  end
-  if lane > EXIT and index ~= 2 then room = room - claimed(index, b, worst, ceilings[ENTRY]) end
-  if index == WEIGHT and lane ~= VITAL then
-    local pull_cost = 0
-    for _, member in pairs(b.members) do
-      room = room - member[VITAL_BURST] - member[VITAL_RATE] * (b.turn_at - now)
-      pull_cost = pull_cost + (member[PULL_COST] or 0)
-    end
-    if lane > EXIT then room = room - min(pull_cost, floor(ceilings[ENTRY] / 4)) end
+  if lane > QUOTE and index ~= 2 then
+    local claims = claimed(index, b, worst, ceilings[LIMIT] - kept)
+    if claims > 0 then room = min(room, ceilings[LIMIT] - b.count - kept) - claims end
   end
   if needed > room then return false end
   if index ~= TEN or (b.confirmed and b.foreign == 0) then return true end
@@ -179,19 +174,35 @@ local function admits(index, worst, lane, may_probe)
     local forecast = expected > 0 and (expected + 1 / PROBE_INTERVAL) * (b.turn_at - b.read_at) or 0
     if needed + unproven + forecast <= room then return true end
     local guessing = b.slack > 0 and not b.confirmed and now < b.prior_opened + b.length
-    if guessing and needed + unproven + b.count > ceilings[VITAL] then return false end
+    if guessing and needed + unproven + b.count > ceilings[LIMIT] then return false end
   end
   return may_probe and now >= b.probe_at and needed + expected * (now - b.read_at) <= room
 end
 
--- Charges all three buckets or none. `blocked` keeps later requests from draining what an earlier one lacks.
-local function take(cost, lane, may_probe, blocked)
+-- What a bucket would have free after a request, beyond what its claim leaves for others.
+local function spare(index, cost, wish)
+  local b, changed = buckets[index], index == WEIGHT and wish.lane >= EXIT and unforeseen or 0
+  return sync.ceilings[index][LIMIT] - b.count - flying[index] - cost.documented[index] - wish.claims[index][1] - changed
+end
+
+-- Charges all three buckets or none. `blocked` keeps a lane's later requests from draining what an earlier one lacks.
+local function take(cost, wish, may_probe, blocked)
   if now < pauses[2][1] or (cost.worst[TEN] > 0 and now < pauses[1][1]) then return false end
+  local staler = 0
+  for _, since in ipairs(wish.age and stale_since or {}) do
+    if since < now - wish.age then staler = staler + 1 end
+  end
   for index, worst in ipairs(cost.worst) do
-    if worst > 0 and (blocked[index] or not admits(index, worst, lane, may_probe)) then
-      blocked[index] = blocked[index] or may_probe
+    local claim, key = wish.claims[index], 3 * wish.lane + index
+    if (worst > 0 or claim) and (blocked[key]
+        or claim and spare(index, cost, wish) + 1e-6 < claim[2] + (index == WEIGHT and 0 or staler)
+        or worst > 0 and not admits(index, worst, wish.lane, may_probe, claim and claim[1] + claim[2] or 0)) then
+      blocked[key] = blocked[key] or may_probe
       return false
     end
+  end
+  for index, claim in ipairs(wish.claims) do
+    if claim and claim[3] > 0 then buckets[index].left[wish.lane + 1] = max(0, spare(index, cost, wish)) / claim[3] end
   end
   for index, worst in ipairs(cost.worst) do
     fly(index, worst)
@@ -208,6 +219,10 @@ for index, b in ipairs(buckets) do
   for _, member in pairs(b.members) do flying[index] = flying[index] + member[FLYING] end
   if sync.exchange_time then align(b) elseif b.turn_at > now + 2 * b.length then snap(b) end
   if now >= b.turn_at then roll(index, b) end
+  if b.left_in ~= b.began then -- any release may have turned the window
+    b.left_in, b.left = b.began, {}
+    for lane = 1, LANES do b.left[lane] = -1 end
+  end
   -- A member that falls silent without leaving may be dead, or cut off and spending its fallback share.
   b.absent = b.absent or {}
   for id, member in pairs(b.members) do
@@ -223,7 +238,7 @@ for index, b in ipairs(buckets) do
   end
   rivals[index] = min(rivals[index], MOST_RIVALS)
   if sync.joining then
-    b.members[sync.member] = { 0, 0, 0, 0, 0, 0, 0, 0 }
+    b.members[sync.member] = { 0, 0, 0, 0, 0, 0, 0, 0, 0, {} }
     local count, turn_in, limit = unpack(sync.joining[index])
     if math.abs(now + turn_in - b.turn_at) < 1 then b.count = max(b.count, count) end
     if index == TEN and count > 0 then b.rejoined_at = now end
@@ -231,11 +246,21 @@ for index, b in ipairs(buckets) do
   end
   if sync.limits[index] > 0 then b.limit = sync.limits[index] end
   me[index] = b.members[sync.member]
-  me[index][WANT], me[index][ALIVE_UNTIL] = sync.wants[index], now + MEMBER_TTL
+  me[index][WANT], me[index][ALIVE_UNTIL], me[index][SIGNS] = sync.wants[index], now + MEMBER_TTL, sync.signs[index]
 end
-me[WEIGHT][VITAL_BURST], me[WEIGHT][VITAL_RATE], me[WEIGHT][PULL_COST] = unpack(sync.kept)
-me[TEN][QUOTE_RATE] = sync.quote_rate
-for _, member in pairs(ten.members) do quote_rate = quote_rate + (member[QUOTE_RATE] or 0) end
+me[WEIGHT][BURST], me[WEIGHT][RATE], me[WEIGHT][PULLS] = unpack(sync.set_aside)
+me[TEN][QUOTE_RATE], me[TEN][STALE_SINCE] = sync.quote_rate, {}
+for _, age in ipairs(sync.quote_ages) do table.insert(me[TEN][STALE_SINCE], now - age) end
+for _, member in pairs(ten.members) do
+  for _, since in ipairs(member ~= me[TEN] and member[STALE_SINCE] or {}) do table.insert(stale_since, since) end
+end
+for _, member in pairs(buckets[WEIGHT].members) do
+  unforeseen = unforeseen + member[BURST] + member[RATE] * buckets[WEIGHT].length + (member[PULLS] or 0)
+  if member ~= me[WEIGHT] then
+    aside = { aside[1] + member[BURST], aside[2] + member[RATE], aside[3] + (member[PULLS] or 0) }
+  end
+end
+unforeseen = max(0, unforeseen - sync.assumed)
 
 for index, pause in ipairs(pauses) do
   local seconds, reason = unpack(sync.pauses[index])
@@ -258,24 +283,25 @@ end
 
 local granted, blocked = {}, {}
 for number, wish in ipairs(sync.wishes) do
-  if take(wish.cost, wish.lane + 1, not wish.single, blocked) then
-    granted[number] = 1
-  else
-    granted[number] = wish.single and take(wish.single, wish.lane + 1, true, blocked) and 2 or 0
-  end
+  granted[number] = take(wish.cost, wish, not wish.single, blocked) and 1
+    or wish.single and take(wish.single, wish, true, blocked) and 2 or 0
+  if wish.age and granted[number] == 0 then table.insert(me[TEN][STALE_SINCE], now - wish.age) end
 end
 
-local states, vital = {}, 0
+local states = {}
 for index, b in ipairs(buckets) do
-  local members, wanted = 0, index == TEN and ten.foreign * ten.length or 0
+  local members, signs, wanted = 0, 0, index == TEN and ten.foreign * ten.length or 0
   for _, member in pairs(b.members) do
     members = members + 1
-    if member ~= me[index] then
-      wanted = wanted + member[WANT]
-      vital = vital + member[VITAL_BURST] + member[VITAL_RATE] * b.length
-    end
+    signs = bit.bor(signs, member[SIGNS] or 0)
+    if member ~= me[index] then wanted = wanted + member[WANT] end
   end
-  states[index] = { b.count, b.turn_at - now, flying[index] - me[index][FLYING], wanted, members, b.limit or 0 }
+  for _, member in pairs(ten.members) do -- earlier releases show their quotes by this alone
+    if (member[QUOTE_RATE] or 0) > 0 then signs = bit.bor(signs, 2 ^ QUOTE) end
+  end
+  states[index] = {
+    b.count, b.turn_at - now, flying[index] - me[index][FLYING], wanted, members, b.limit or 0, signs, b.left,
+  }
   if sync.leaving then
     settle(b, 0, me[index][FLYING], me[index][FLYING], -1, 0)
     b.members[sync.member] = nil
@@ -287,4 +313,5 @@ for index, record in ipairs({ account, egress }) do
   left[index] = { max(0, pauses[index][1] - now), pauses[index][2] }
   redis.call('SET', KEYS[index], cmsgpack.pack(record), 'EX', math.ceil(KEY_TTL + left[index][1]))
 end
-return cmsgpack.pack({ now, granted, states, left, max(0, quote_rate - sync.quote_rate), vital })
+for number, since in ipairs(stale_since) do stale_since[number] = now - since end
+return cmsgpack.pack({ now, granted, states, left, aside, stale_since })

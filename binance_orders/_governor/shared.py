@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import bisect
+from collections.abc import Sequence
+
 import msgspec
 
 from binance_orders._governor import store
-from binance_orders._governor.budget import NO_READINGS, Permit, Readings, Receipt
+from binance_orders._governor.budget import NO_READINGS, Need, Permit, Readings, Receipt
+from binance_orders._governor.deposits import Book
 from binance_orders._governor.fifo import Fifo, QueuedRequest
+from binance_orders._governor.lanes import QUOTE
 from binance_orders._governor.member import Member, Proposal
 from binance_orders._governor.permits import Permits
 from binance_orders._governor.queue import Queue
@@ -22,13 +27,19 @@ class SharedPermits(Permits):
         super().__init__(queue, member.budget)
         self._member = member
 
+    @property
+    def clients(self) -> int:
+        return super().clients + self._member.others
+
     async def join(self) -> None:
         await self._member.attach(self)
 
     async def leave(self) -> None:
         await self._member.detach(self)
 
-    def try_take(self, endpoint: Endpoint, lane: int, packable: bool, rests: bool = False) -> Permit | None:
+    def try_take(
+        self, endpoint: Endpoint, lane: int, packable: bool, books: Sequence[Book] = ()
+    ) -> Permit | None:
         return None  # the queue knows when the member must hold back
 
     def enqueue(self, request: QueuedRequest) -> None:
@@ -38,18 +49,28 @@ class SharedPermits(Permits):
     def held_until(self, fifo: Fifo) -> float:
         return self._member.held_until(fifo.lane, fifo.cost)
 
+    def staler_elsewhere(self, request: QueuedRequest) -> int:
+        return bisect.bisect(self._member.stale_since, request.seq[0]) if request.lane == QUOTE else 0
+
     def _hand_over(self, group: list[QueuedRequest], permit: Permit) -> None:
         if self._member.name is None:
             super()._hand_over(group, permit)
         else:
+            for book in _books(group):  # Redis must hear of a deposit with the order that it is for
+                self.deposits.add(book, paid=True)
             self._member.propose(Proposal(group, permit, self._on_verdict))
 
     def _on_verdict(
         self, group: list[QueuedRequest], permit: Permit, answer: int, receipt: Receipt | None
     ) -> None:
+        for book in _books(group):
+            self.deposits.remove(book)
         if answer == store.SINGLE_ONLY:
             self._requeue(group[1:], permit)
-            group, permit = group[:1], self.budget.charge(self.now(), group[0].endpoint.cost, group[0].lane)
+            group, permit = (
+                group[:1],
+                self.budget.charge(self.now(), Need(group[0].endpoint.cost, group[0].lane)),
+            )
             self._in_flight += 1
         permit.receipt = receipt
         if receipt is not None and all(request.active for request in group) and not self._closed:
@@ -100,3 +121,7 @@ class SharedPermits(Permits):
                 ours, in_flight=ours.in_flight + others, remaining=max(0, ours.remaining - others)
             )
         return replace(snapshot, degraded=self._member.degraded, **usages)
+
+
+def _books(group: list[QueuedRequest]) -> list[Book]:
+    return [book for request in group for book in request.books]

@@ -7,12 +7,15 @@ import contextlib
 import hashlib
 import inspect
 import re
+from collections.abc import Sequence
 from importlib import resources
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
+from binance_orders._governor.bucket import SetAside
 from binance_orders._governor.budget import Readings
+from binance_orders._governor.floors import Claim
 from binance_orders._wire.endpoints import Cost
 from binance_orders.errors import ConfigurationError
 
@@ -44,21 +47,29 @@ class Ended(msgspec.Struct):
 
 
 class Wish(msgspec.Struct, omit_defaults=True):
-    """A request to charge. For a batch of the governor's making, `single` is the cost of its first order alone."""
+    """A request to charge, if it leaves what `claims` say in each bucket.
+
+    A batch of the governor's making may fall back on `single`, its first order alone. A quote has an `age`.
+    """
 
     cost: Cost
     lane: int
+    claims: Sequence[Claim | Literal[False]]
     single: Cost | None = None
+    age: float | None = None
 
 
 class Sync(msgspec.Struct, omit_defaults=True):
     """What a member tells the script. Lists of three are per bucket; `pauses` is for orders, then for all."""
 
     member: str
-    ceilings: list[tuple[int, ...]]
+    ceilings: list[tuple[int, int]]  # for exits, and for the rest
     wants: list[int]
-    kept: tuple[int, float, int]  # weight: the switches' burst and rate, and what cancels need
-    quote_rate: float
+    signs: list[int]  # of how its classes use each bucket; see `Floors.signs`
+    set_aside: SetAside  # by this member
+    assumed: float  # what the claims take all members to have set aside, for a whole window
+    quote_ages: list[float]  # of its stalest quotes that wait
+    quote_rate: float  # for earlier releases, which leave room for quotes by it
     limits: list[int]  # newly stated by the exchange, or 0
     pauses: list[tuple[float, str]]
     ended: list[Ended]
@@ -79,6 +90,8 @@ class BucketState(msgspec.Struct, array_like=True):
     wanted: float
     members: int
     limit: int  # as the exchange last stated it to any member, or 0
+    signs: int  # of all members
+    left: list[float]  # of each lane's floor; negative if it is untouched
 
 
 class Verdict(msgspec.Struct, array_like=True):
@@ -88,8 +101,8 @@ class Verdict(msgspec.Struct, array_like=True):
     granted: list[int]
     buckets: list[BucketState]
     pauses: list[tuple[float, str]]
-    quote_rate: float  # of the other members
-    vital: float  # what their switches take in a whole window
+    set_aside: SetAside  # by the other members
+    quote_ages: list[float]  # of theirs that wait
 
 
 class StoreDown(Exception):

@@ -11,7 +11,7 @@ from binance_orders._wire.endpoints import TEN
 
 
 class _Backlog(msgspec.Struct):
-    last_turn: int
+    last_turn: float
     cost: list[int]
     size: int = 0
 
@@ -21,7 +21,7 @@ class Turns:
 
     def __init__(self) -> None:
         self._backlogs: dict[object, _Backlog] = {}
-        self._serving: dict[object, int] = {}
+        self._serving: dict[object, float] = {}
         self._arrivals = itertools.count(1)
 
     def ahead(self, spender: Spender, request: QueuedRequest) -> list[int]:

@@ -9,6 +9,7 @@ from decimal import Decimal
 
 import msgspec
 
+from binance_orders._governor.lanes import UPKEEP
 from binance_orders._market.depth import Depth
 from binance_orders._market.subscription import Market, Subscription
 from binance_orders._model import values
@@ -151,7 +152,7 @@ class OrderBook(Subscription):
         """Returns whether it joins up with the updates."""
         session = self._market.session
         snapshot = await session.call(
-            session.api.depth, {"symbol": self._symbol, "limit": DEPTH_LEVELS}, frames.snapshot
+            session.api.depth, {"symbol": self._symbol, "limit": DEPTH_LEVELS}, frames.snapshot, lane=UPKEEP
         )
         try:
             depth = Depth(snapshot, DEPTH_LEVELS)
@@ -171,8 +172,12 @@ class OrderBook(Subscription):
         return True
 
     async def _is_behind(self, symbols: list[str]) -> bool | None:
-        session = self._market.session
-        top = await session.call(
-            session.api.depth_top, {"symbol": self._symbol, "limit": 5}, frames.snapshot, max_wait=1.0
-        )
-        return None if self._depth is None else top.last_update_id > self._depth.last_update_id
+        if self._depth is None:
+            return None
+        tops, depth = await self._market.watch.best_prices(symbols), self._depth
+        if depth is None or not tops:
+            return None
+        if tops[0].last_update_id:
+            return tops[0].last_update_id > depth.last_update_id
+        ours = [side.best(1)[0][0] if side.best(1) else 0 for side in (depth.bids, depth.asks)]
+        return ours != [tops[0].bid_price, tops[0].ask_price]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import copy
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Protocol
 from urllib.parse import quote
 
@@ -207,11 +207,9 @@ class Hub:
         self._connections = [it for it in self._connections if it.readers]
         await stop(*idle)
 
-    def streams_of(self, reader: Reader) -> list[list[str]]:
-        """A reader's streams, by connection."""
-        each = (
-            [name for name, readers in it.readers.items() if reader in readers] for it in self._connections
-        )
+    def by_connection(self, streams: Collection[str]) -> list[list[str]]:
+        """These streams, by the connection that is to carry them."""
+        each = ([name for name in streams if name in it.readers] for it in self._connections)
         return [it for it in each if it]
 
     def reconnect(self, stream: str, reason: str) -> None:

@@ -15,7 +15,7 @@ from binance_orders._model.events import StreamGap
 from binance_orders._model.hooks import fire
 from binance_orders._model.market import MarketTrade, MarkPrice
 from binance_orders._model.replies import BookTicker
-from binance_orders._wire import decode, market
+from binance_orders._wire import market
 from binance_orders.errors import ConfigurationError
 
 Price = TypeVar("Price", BookTicker, MarkPrice)
@@ -76,7 +76,11 @@ class BookTickers(_Latest[BookTicker]):
         )
 
     async def _is_behind(self, symbols: list[str]) -> bool | None:
-        pairs = [(read, known) for read in await self._read(symbols) if (known := self._latest[read.symbol])]
+        pairs = [
+            (read, known)
+            for read in await self._market.watch.best_prices(symbols)
+            if (known := self._latest[read.symbol])
+        ]
         return (
             any(
                 (read.last_update_id or 0) > (known.last_update_id or 0)
@@ -88,19 +92,10 @@ class BookTickers(_Latest[BookTicker]):
         )
 
     async def _fill_in(self) -> None:
-        for read in await self._read([symbol for symbol, it in self._latest.items() if it is None]):
+        unknown = [symbol for symbol, it in self._latest.items() if it is None]
+        for read in await self._market.watch.best_prices(unknown):
             if not self._down:
                 self._latest[read.symbol] = self._latest[read.symbol] or read
-
-    async def _read(self, symbols: list[str]) -> list[BookTicker]:
-        session, api = self._market.session, self._market.session.api
-        if len(symbols) > 1:
-            every = await session.call(api.book_tickers, {}, decode.book_tickers, max_wait=1.0)
-            return [it for it in every if it.symbol in symbols]
-        return [
-            await session.call(api.book_ticker, {"symbol": it}, decode.book_ticker, max_wait=1.0)
-            for it in symbols
-        ]
 
 
 class MarkPrices(_Latest[MarkPrice]):
@@ -173,8 +168,7 @@ class MarketTrades(Subscription):
         self._deliver(trade)
 
     async def _is_behind(self, symbols: list[str]) -> bool | None:
-        session, known = self._market.session, self._polled_ms
-        read = await session.call(session.api.last_prices, {}, market.last_trade_times, max_wait=1.0)
+        known, read = self._polled_ms, await self._market.watch.last_trade_times()
         self._polled_ms = known | {it: read[it] for it in symbols if it in read}
         since = {it: max(known.get(it, 0), self._last[it].time if it in self._last else 0) for it in symbols}
         news = [read[it] > since[it] + _SAME_TRADE_MS for it in symbols if it in read and since[it]]

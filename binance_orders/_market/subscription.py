@@ -13,15 +13,16 @@ from typing import ClassVar, Self
 import msgspec
 
 from binance_orders._market.hub import Hub
+from binance_orders._market.watch import Watch
 from binance_orders._model.hooks import fire, log
 from binance_orders._model.market import MarkPrice
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
-from binance_orders._session.tasks import all_of, stop
+from binance_orders._session.tasks import all_of
 from binance_orders.errors import ConfigurationError, OrderError
 
 _LATE = 2.0
-_CHECK_AFTER, _CHECK_WITHIN, _ECHO_WITHIN = 3.0, 2.0, 1.0
+_CHECK_WITHIN, _ECHO_WITHIN = 2.0, 1.0
 
 
 class Market(msgspec.Struct, frozen=True):
@@ -30,6 +31,7 @@ class Market(msgspec.Struct, frozen=True):
     session: Session
     rulebook: Rulebook
     hub: Hub
+    watch: Watch
     marks: list[Callable[[str], MarkPrice | None]] = []  # one for each stream of marks that is open
 
     def mark(self, symbol: str) -> Decimal | None:
@@ -57,7 +59,6 @@ class Subscription:
         self._heard_at = dict.fromkeys(symbols, 0.0)
         self._entered = self._open = self._started = False
         self._news = asyncio.Event()
-        self._task: asyncio.Task[None] | None = None
 
     @property
     def problem(self) -> str | None:
@@ -82,7 +83,8 @@ class Subscription:
         try:
             handlers = {stream: partial(self._on_event, symbol) for stream, symbol in self._symbols.items()}
             await market.hub.subscribe(self, self._ROUTE, dict(handlers))
-            self._open, self._task = True, market.session.tasks.spawn(self._watch())
+            self._open = True
+            market.watch.add(self._check_all, list(self._symbols.values()))
             await self._start()
             self._started = True
             self._tell()
@@ -94,7 +96,7 @@ class Subscription:
     async def __aexit__(self, *_: object) -> None:
         self._on_close()
         await self._market.hub.unsubscribe(self)
-        await stop(self._task)
+        await self._market.watch.remove(self._check_all)
 
     # For each kind to fill in
 
@@ -162,26 +164,23 @@ class Subscription:
         self._news.set()
 
     def _by_connection(self) -> list[list[str]]:
-        return [[self._symbols[it] for it in each] for each in self._market.hub.streams_of(self)]
+        return [[self._symbols[it] for it in each] for each in self._market.hub.by_connection(self._symbols)]
 
     def _unmute(self, symbols: list[str]) -> None:
         for symbol in symbols:
             self._mute.pop(symbol, None)
         self._tell()
 
-    async def _watch(self) -> None:
+    async def _check_all(self, since: float) -> None:
         """A connection can answer pings and carry nothing. When one is quiet, ask the exchange whether it should be."""
-        while True:
-            began = self._clock.now()
-            await asyncio.sleep(_CHECK_AFTER)
-            if not self._down:
-                await all_of(*(self._check(it, began) for it in self._by_connection()))
-                with contextlib.suppress(OrderError):
-                    await self._fill_in()
+        if not self._down:
+            await all_of(*(self._check(it, since) for it in self._by_connection()))
+            with contextlib.suppress(OrderError):
+                await self._fill_in()
 
     async def _check(self, symbols: list[str], since: float) -> None:
         def is_quiet() -> bool:
-            return not self._down and all(self._heard_at[it] <= since for it in symbols)
+            return self._open and not self._down and all(self._heard_at[it] <= since for it in symbols)
 
         if not is_quiet():
             return

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+from collections import Counter
 from collections.abc import Sequence
 
 import msgspec
 
-from binance_orders._governor.bucket import EXIT
+from binance_orders._governor.lanes import EXIT
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.queries import Queries
@@ -37,6 +38,8 @@ class Cancel(msgspec.Struct, eq=False):
     writes: list[Write] = []
     barrier: Write | None = None  # keeps later orders with its client id back
     every_book: bool = False  # each is known to have an order with its client id
+    record: OrderRecord | None = None  # the order that it is expected to find
+    lane: int = EXIT  # of its next write
 
 
 class Cancelling:
@@ -56,6 +59,7 @@ class Cancelling:
         store = self._store
         books = self._queries.books_for(symbol, order_id, name, conditional)
         cancel = Cancel(symbol, order_id, name, books, max_wait, bool(name) and conditional is None)
+        cancel.record = store.get(symbol, books[0], order_id) or store.holder(symbol, books[0], name)
         if name is not None and not store.is_unique(symbol, name):
             cancel.barrier = self._sender.hold_back(symbol, False, name)
             holders = (store.holder(symbol, algo, name) for algo in books)
@@ -71,13 +75,22 @@ class Cancelling:
         record = record.child or record
         name = record.client_order_id if record.unique else None
         books = [record.algo] if record.order_id or name else []
-        cancel = Cancel(record.symbol, record.order_id, name, books, max_wait, True)
+        cancel = Cancel(record.symbol, record.order_id, name, books, max_wait, True, record=record)
         if self._add_placement(cancel, record):
             cancel.books = []
         return cancel
 
     def start(self, cancels: Sequence[Cancel]) -> None:
         """Send the requests that need no lookup. The governor merges a symbol's, ten to a request."""
+        records = {it.record for it in cancels if it.record is not None and it.record.deposited}
+        for book, count in Counter(it.book for it in records).items():
+            lane = self._session.permits.deposits.draw(book, count)
+            # Others can ride in the same requests, unless they would make more than the deposit pays for.
+            ride = not book[1] and len(cancels) <= count * self._api.cancel_batch.batch_size
+            for cancel in cancels:
+                meant = cancel.record is not None and cancel.record.deposited and cancel.record.book == book
+                if meant or (ride and cancel.books[:1] == [False]):
+                    cancel.lane = lane
         for cancel in cancels:
             if cancel.books[:1] == [False]:
                 del cancel.books[0]
@@ -142,7 +155,7 @@ class Cancelling:
         ):
             return result
         exact = Cancel(record.symbol, record.order_id, None, [], cancel.max_wait, cancel.follows_trigger)
-        exact.writes = cancel.writes
+        exact.writes, exact.lane, cancel.lane = cancel.writes, cancel.lane, EXIT
         found = await self._search(exact, [record.algo], None)
         return result if _absent(found) else found
 
@@ -223,7 +236,8 @@ class Cancelling:
         api, now = self._api, self._session.now()
         record = self._store.target(cancel.symbol, algo, order_id, name)
         params = encode.target_params(cancel.symbol, order_id, name, algo)
-        write = Write("cancel", record, order_id, name, params, EXIT, now)
+        write = Write("cancel", record, order_id, name, params, cancel.lane, now)
+        cancel.lane = EXIT  # a deposit pays for one
         self._store.add(write)
         cancel.writes.append(write)
         endpoint, batch = (api.cancel_algo, None) if algo else (api.cancel, api.cancel_batch)

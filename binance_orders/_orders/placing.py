@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from binance_orders._governor.bucket import ENTRY, EXIT, QUOTE
+from binance_orders._governor.lanes import ENTRY, EXIT, QUOTE
 from binance_orders._model import rules
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
@@ -60,12 +60,13 @@ class Placing:
         except InvalidOrder:
             return None
         name, rests = self._store.ids.new(ids.PLAIN), not exits and can_rest(order.type, order.time_in_force)
+        books = ((order.symbol, False),) if rests else ()
         params, lane = encode.order_params(order, name, False), EXIT if exits else ENTRY
-        if (sent := self._session.write_ahead(self._api.place, params, lane, rests)) is None:
+        if (sent := self._session.write_ahead(self._api.place, params, lane, books)) is None:
             return None
         (permit, written), record = sent, self._store.new(order.symbol, False, name, unique=True)
         self._store.add(write := Write("place", record, None, name, params, lane, permit.at, order))
-        queued = write.queued = self._queued(write, permit.at + max_wait)
+        queued = write.queued = self.queued(write, permit.at + max_wait)
         self._sender.send((queued,), permit, written)
         return write
 
@@ -80,18 +81,17 @@ class Placing:
                 name = client_order_id or store.ids.new(
                     ids.CONDITIONAL if algo else ids.QUOTE if lane == QUOTE else ids.PLAIN
                 )
-            record, lane = store.new(symbol, algo, name, unique=unique), EXIT if terms.is_exit else lane
+            record, exits = store.new(symbol, algo, name, unique=unique), terms.is_exit
             write = Write(
                 "place", record, None, name, encode.order_params(terms, name, algo), lane, now, terms
             )
         else:
-            record, lane = (
-                store.target(symbol, False, terms.order_id, name),
-                EXIT if terms.reduce_only else lane,
-            )
+            record, exits = store.target(symbol, False, terms.order_id, name), terms.reduce_only
             write = Write(
                 "modify", record, terms.order_id, name, encode.modify_params(terms), lane, now, terms
             )
+        if exits and lane == ENTRY:  # every write of a ladder is a quote's
+            write.lane = EXIT
         store.add(write)
         return write
 
@@ -103,7 +103,7 @@ class Placing:
         except InvalidOrder:
             self._recheck([write], max_wait, partial(self.send, deadline=deadline))
         else:
-            self._sender.dispatch(self._queued(write, deadline))
+            self._sender.dispatch(self.queued(write, deadline))
 
     def batch(self, orders: list[Order], max_wait: float) -> list[Write]:
         """Place orders in exactly one request."""
@@ -132,22 +132,16 @@ class Placing:
         writes = [self.write(it) for it in orders]
         for write in writes:
             write.spared = True
-            self._sender.dispatch(self._queued(write, write.asked_at + max_wait))
+            self._sender.dispatch(self.queued(write, write.asked_at + max_wait))
         return writes
 
     def send(self, writes: list[Write], deadline: float) -> None:
         """Queue checked writes together. On the socket, they go singly until the budget needs batches."""
         for write in writes:
             if write.result is None:  # a later one of them may not have replaced it
-                queued = self._queued(write, deadline)
+                queued = self.queued(write, deadline)
                 queued.eager = not self._settings.websocket
                 self._sender.dispatch(queued, at_once=False)
-
-    def send_quote(self, write: Write, deadline: float, *, in_batch: bool) -> None:
-        """Send a write whose turn the pacer has chosen: alone and at once, or packed with the others of now."""
-        queued = self._queued(write, deadline)
-        queued.eager = in_batch
-        self._sender.dispatch(queued, at_once=not in_batch)
 
     async def test(self, order: Order, max_wait: float) -> None:
         """Have the exchange check an order without placing it."""
@@ -157,7 +151,7 @@ class Placing:
             raise InvalidOrder("type", "the algo book offers no test orders")
         await self.check_twice([order], max_wait)
         params = encode.order_params(order, order.client_order_id or self._store.ids.new(ids.PLAIN), False)
-        await self._session.call(self._api.test, params, decode.done, max_wait=max_wait)
+        await self._session.call(self._api.test, params, decode.done, max_wait=max_wait, lane=ENTRY)
 
     async def check_twice(self, orders: Sequence[Order], max_wait: float) -> None:
         """Raise `InvalidOrder` if the listing forbids any of them, also once it has been reloaded."""
@@ -217,7 +211,8 @@ class Placing:
         # The notional minimum depends on the resting order, which only the exchange knows.
         rules.check_terms(listing, terms.quantity, terms.price, True)
 
-    def _queued(self, write: Write, deadline: float) -> QueuedWrites:
+    def queued(self, write: Write, deadline: float) -> QueuedWrites:
+        """A write as the governor takes it."""
         api = self._api
         if write.record.algo:
             return self._sender.single(write, api.place_algo, None, deadline)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from binance_orders._governor.bucket import ENTRY
+from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager
+
+from binance_orders._governor.lanes import READ
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.record import OrderRecord, Source, state_of
 from binance_orders._orders.store import OrderStore
@@ -10,8 +13,11 @@ from binance_orders._session.session import Session
 from binance_orders._session.tasks import all_of
 from binance_orders._wire import decode, encode
 from binance_orders._wire.encode import Params
+from binance_orders._wire.endpoints import WEIGHT
 from binance_orders._wire.outcome import Failure, Verdict
 from binance_orders.errors import AuthenticationFailed, OrderError, OrderNotFound, RateLimited, Rejected
+
+Guard = Callable[[str], AbstractContextManager[None]]  # it may swallow a symbol's error
 
 
 class Queries:
@@ -51,7 +57,7 @@ class Queries:
     ) -> OrderInfo:
         """One order, or `OrderNotFound`."""
         for algo in self.books_for(symbol, order_id, name, conditional):
-            if (found := await self._read(symbol, order_id, name, algo, max_wait, ENTRY)) is not None:
+            if (found := await self._read(symbol, order_id, name, algo, max_wait, READ)) is not None:
                 return self._latest(found)
         raise self.absent(-2013, "Order does not exist.", name)
 
@@ -68,7 +74,7 @@ class Queries:
         name: str | None,
         algo: bool,
         max_wait: float,
-        lane: int = ENTRY,
+        lane: int = READ,
     ) -> OrderRecord | None:
         """One order from one book, if it shows there."""
         found = await self._read(symbol, order_id, name, algo, max_wait, lane)
@@ -79,7 +85,7 @@ class Queries:
         symbol: str | None,
         conditional: bool | None,
         max_wait: float,
-        lane: int = ENTRY,
+        lane: int = READ,
         *,
         as_listed: bool = False,
     ) -> list[OrderInfo]:
@@ -100,6 +106,22 @@ class Queries:
             for it, record in zip(latest, records, strict=True)
             if as_listed or record is None or record.rests
         ]
+
+    async def open_on(
+        self, symbols: Collection[str] | None, algo: bool, max_wait: float, lane: int, guard: Guard
+    ) -> list[OrderInfo]:
+        """One book's open orders on some symbols, by the list of all if that weighs less. Reads are inside `guard`."""
+        if symbols is None or len(symbols) > self._api.open_everywhere.cost.worst[WEIGHT]:
+            listed = await self.open(None, algo, max_wait, lane)
+            return [it for it in listed if symbols is None or it.symbol in symbols]
+
+        async def read(symbol: str) -> list[OrderInfo]:
+            orders = []
+            with guard(symbol):
+                orders = await self.open(symbol, algo, max_wait, lane)
+            return orders
+
+        return [it for each in await all_of(*map(read, sorted(symbols))) for it in each]
 
     def _latest(self, info: OrderInfo) -> OrderInfo:
         """What a read says, unless newer word has come by another way."""

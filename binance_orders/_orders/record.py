@@ -13,6 +13,7 @@ from typing import Literal, TypeAlias
 import msgspec
 from msgspec.structs import replace
 
+from binance_orders._governor.deposits import Book
 from binance_orders._governor.fifo import QueuedRequest
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
@@ -138,6 +139,7 @@ class OrderRecord:
     # Who follows it.
     handle: Callable[[], object] | None = None  # a weak reference
     quoted: bool = False
+    deposited: bool = False  # the governor counts it among the orders that may have to be cancelled
     scored: int = 0  # 1 once the quantitative rules have counted it, and 2 once they have its ending
     waiters: list[asyncio.Future[None]] | None = None
     # The terms that it went through within its latest millisecond, and how many the stream has shown.
@@ -154,6 +156,11 @@ class OrderRecord:
         """Whether it is in its book, as far as is known. A triggered stop is not: its child is."""
         info = self.info
         return not (info is None or self.gone or self.unlisted or self.child) and info.is_open
+
+    @property
+    def book(self) -> Book:
+        """Where it rests."""
+        return self.symbol, self.algo
 
     @property
     def has_handle(self) -> bool:

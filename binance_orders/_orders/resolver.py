@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 
-from binance_orders._governor.bucket import ENTRY, EXIT
+from binance_orders._governor.lanes import ENTRY, EXIT
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders import proof, unknown
 from binance_orders._orders.record import OrderRecord, Source, Write
@@ -72,13 +72,14 @@ class Resolver:
         request = Request(
             session.api.get_algo if record.algo else session.api.get, params, deadline, session.now()
         )
-        info = await session.attempt(request, decode.order, EXIT if write.action == "cancel" else ENTRY)
+        lane = EXIT if write.lane <= EXIT else ENTRY
+        info = await session.attempt(request, decode.order, lane)
         if isinstance(info, Failure):
             if info.code != _NO_SUCH_ORDER:
                 return None, f"the lookup failed ({info.describe()})"
             if record.algo:  # this lookup has been seen to miss a stop that the open list shows
                 request = Request(session.api.open_algo, {"symbol": record.symbol}, deadline, session.now())
-                listed = await session.attempt(request, decode.orders, write.lane)
+                listed = await session.attempt(request, decode.orders, lane)
                 for info in () if isinstance(listed, Failure) else listed:
                     store.apply(info, Source.READ)
             return None, "the exchange does not show it, which proves nothing"

@@ -13,9 +13,10 @@ from typing import Self
 
 from msgspec.structs import force_setattr
 
-from binance_orders._governor.bucket import EXIT, QUOTE
 from binance_orders._governor.budget import Permit
+from binance_orders._governor.deposits import Book
 from binance_orders._governor.fifo import QueuedRequest
+from binance_orders._governor.lanes import EXIT
 from binance_orders._model.hooks import fire, log
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
@@ -95,15 +96,16 @@ class Sender:
         self._barriers: dict[Write, None] = {}
         self._proved: Timeouts[Write] = Timeouts(_REPLY_GRACE, store.settle)
         store.now, store.on_result, store.on_proof = session.now, self._report, self._on_proof
-        store.on_pull_cost = session.permits.keep_for_cancels
-        store.on_pull_cost(store.pull_cost)
+        store.on_rest, store.on_vacate = self._on_rest, session.permits.deposits.remove
+        for record in store.deposited():  # from before the client was last closed
+            session.permits.deposits.add(record.book, paid=False)
 
     def single(
         self, write: Write, endpoint: Endpoint, batch: Endpoint | None, deadline: float
     ) -> QueuedWrites:
         """One write, which the governor may merge into a request to `batch`."""
         queued = QueuedWrites(endpoint, write.lane, deadline, batch, writes=[write], sender=self)
-        queued.symbol, queued.rests = write.record.symbol, _adds_to_cancel(write)
+        queued.symbol, queued.books = write.record.symbol, _books(write.lane, (write,))
         if write.action == "cancel":  # their batches take one symbol, and one kind of id
             queued.kind = queued.symbol, write.order_id is None
         return queued
@@ -112,7 +114,7 @@ class Sender:
         """Writes that travel in one request. It is an exit only if they all are."""
         lane = max(write.lane for write in writes)
         queued = QueuedWrites(endpoint, lane, deadline, writes=writes, sender=self, several=True)
-        queued.symbol, queued.rests = writes[0].record.symbol, any(map(_adds_to_cancel, writes))
+        queued.symbol, queued.books = writes[0].record.symbol, _books(lane, writes)
         return queued
 
     def holds_orders_back(self) -> bool:
@@ -121,7 +123,27 @@ class Sender:
 
     def dispatch(self, queued: QueuedWrites, *, at_once: bool = True) -> None:
         """Send writes that are in the store. Without `at_once`, they first meet the others of this turn."""
-        blocked, packable = False, queued.batch is not None and queued.lane != QUOTE  # quotes come packed
+        if not self._lets_through(queued):
+            return
+        packable = queued.batch is not None
+        if at_once and (
+            permit := self._permits.try_take(queued.endpoint, queued.lane, packable, queued.books)
+        ):
+            self.send((queued,), permit)
+        else:
+            queued.lingers_from = self._session.now() if at_once else 0.0
+            self._permits.enqueue(queued)
+
+    def send_granted(self, group: list[QueuedWrites], permit: Permit) -> None:
+        """Send writes that were made once their permit had come. One that must wait for another write loses it."""
+        if ready := [it for it in group if self._lets_through(it)]:
+            self.send(ready, permit)
+        else:
+            self._permits.refund(permit)
+
+    def _lets_through(self, queued: QueuedWrites) -> bool:
+        """Whether writes lack only a permit. Otherwise they are refused, or held and queued later."""
+        blocked = False
         for write in queued.writes:
             write.queued = queued
             if len(write.record.writes) > 1 or not write.record.unique or self._barriers:
@@ -133,13 +155,9 @@ class Sender:
             self.fail(queued.writes, Withdrawn("not sent: flatten is under way"))
         elif blocked:
             self._session.tasks.spawn(self._hold(queued))
-        elif at_once and (
-            permit := self._permits.try_take(queued.endpoint, queued.lane, packable, queued.rests)
-        ):
-            self.send((queued,), permit)
         else:
-            queued.lingers_from = self._session.now() if at_once else 0.0
-            self._permits.enqueue(queued)
+            return True
+        return False
 
     async def results(self, writes: Sequence[Write]) -> list[Result]:
         """The results of writes, in their order, for a caller that may be cancelled."""
@@ -272,6 +290,9 @@ class Sender:
             for write in queued.writes:
                 if write.result is None and not write.lost:
                     writes.append(write)
+                    if not write.record.deposited and _can_rest(write):
+                        self._deposit(write.record, paid=bool(queued.books))
+            queued.books = ()  # a retry has paid
         if not writes:
             self._permits.refund(permit)
             return
@@ -298,6 +319,16 @@ class Sender:
             None,
             written,
         )
+
+    def _deposit(self, record: OrderRecord, *, paid: bool) -> None:
+        record.deposited = True
+        self._permits.deposits.add(record.book, paid=paid)
+
+    def _on_rest(self, record: OrderRecord) -> None:
+        """Where clients share the weight, each covers its own orders, or every one would cover them all."""
+        first = record.parent or record
+        if self._permits.clients == 1 or first.placed_serial or self._store.ids.parse(record.client_order_id):
+            self._deposit(record, paid=False)
 
     def _depart(self, writes: list[Write], request: Request, at: float = 0.0) -> bool:
         """The moment of writing: leave out what has been withdrawn."""
@@ -426,9 +457,14 @@ def _decode_batch(writes: list[Write], body: decode.Body) -> _Outcome:
     return decode.batch(body, len(writes))  # fewer, if some were withdrawn at the last moment
 
 
-def _adds_to_cancel(write: Write) -> bool:
+def _can_rest(write: Write) -> bool:
     order = write.terms
-    return write.lane > EXIT and isinstance(order, Order) and can_rest(order.type, order.time_in_force)
+    return isinstance(order, Order) and can_rest(order.type, order.time_in_force)
+
+
+def _books(lane: int, writes: Iterable[Write]) -> tuple[Book, ...]:
+    """Those for whose deposits a request waits. An exit does not, as an unprotected position is worse."""
+    return tuple([it.record.book for it in writes if _can_rest(it)]) if lane > EXIT else ()
 
 
 def _could_hit(target: OrderRecord, placement: Write) -> bool:

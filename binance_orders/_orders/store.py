@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
+from binance_orders._governor.deposits import Book
 from binance_orders._model.replies import OrderInfo, Trade
 from binance_orders._orders import ids, proof
 from binance_orders._orders.record import OrderRecord, Result, Source, Write, can_rest, state_of
@@ -34,7 +35,6 @@ class OrderStore:
         self.serial = 0  # counts writes and words, which orders them where the clock cannot
         self.writes: dict[Write, None] = {}  # without a result, or still able to arrive
         self.resting: defaultdict[str, dict[OrderRecord, None]] = defaultdict(dict)  # by symbol
-        self.pull_cost = 0  # the weight that cancelling them would take
         self.extra_room = 0
         self.streaming = False  # endings will be heard of, so resting orders are never forgotten
         # Set by the parts that do the I/O.
@@ -42,11 +42,11 @@ class OrderStore:
         self.on_result: Callable[[Write], None] = _nothing
         self.on_proof: Callable[[Write], None] = _nothing
         self.on_unstreamed: Callable[[OrderRecord, OrderInfo, Write | None], None] | None = None
-        self.on_pull_cost: Callable[[int], None] = _nothing
+        self.on_rest: Callable[[OrderRecord], None] = _nothing  # it has no deposit
+        self.on_vacate: Callable[[Book], None] = _nothing  # an order that had one is out of its book
         self.observers: list[Callable[[OrderRecord], None]] = []
         self.fill_observers: list[Callable[[OrderRecord, Trade, Source], None]] = []
         self._records: OrderedDict[OrderRecord, None] = OrderedDict()
-        self._cancellable: defaultdict[str, set[OrderRecord]] = defaultdict(set)
         self._by_id: dict[tuple[str, bool, int], OrderRecord] = {}
         self._by_name: dict[tuple[str, str], list[OrderRecord]] = {}
 
@@ -73,6 +73,18 @@ class OrderStore:
     def all_resting(self) -> Iterator[OrderRecord]:
         """The resting orders of every symbol."""
         return itertools.chain.from_iterable(self.resting.values())
+
+    def short_of_fills(self, since_ms: int) -> list[OrderRecord]:
+        """The orders that have changed since then, and have traded more than their known fills come to."""
+        return [
+            it
+            for it in self._records
+            if it.info and (it.info.executed_qty or 0) > it.filled and (it.info.update_time or 0) >= since_ms
+        ]
+
+    def deposited(self) -> list[OrderRecord]:
+        """The orders for whose cancels the governor keeps weight."""
+        return [it for it in self._records if it.deposited]
 
     def latest_placed(self, symbol: str | None, algo: bool) -> OrderRecord | None:
         """The newest order that this client has placed in a book, on one symbol or on any."""
@@ -355,6 +367,8 @@ class OrderStore:
     def _changed(self, record: OrderRecord) -> None:
         if (rests := record.rests) != (record in self.resting[record.symbol]):
             self._index(record, rests)
+        if record.deposited and not rests and record.info is not None:
+            self._vacate(record)
         if record.waiters or record.parent:
             record.wake()
         for observer in self.observers:
@@ -364,16 +378,16 @@ class OrderStore:
         resting, info = self.resting[record.symbol], record.info
         if info is None or rests == (record in resting):
             return
-        if rests:
-            resting[record] = None
-        else:
+        if not rests:
             del resting[record]
-        cancellable = self._cancellable[record.symbol]
-        if record in cancellable or (rests and can_rest(info.type, info.time_in_force)):
-            self.pull_cost -= _weight_to_pull(len(cancellable))
-            cancellable ^= {record}
-            self.pull_cost += _weight_to_pull(len(cancellable))
-            self.on_pull_cost(self.pull_cost)
+            return
+        resting[record] = None
+        if not record.deposited and can_rest(info.type, info.time_in_force):
+            self.on_rest(record)
+
+    def _vacate(self, record: OrderRecord) -> None:
+        record.deposited = False
+        self.on_vacate(record.book)
 
     def _trim(self) -> None:
         records = self._records
@@ -404,6 +418,8 @@ class OrderStore:
     def _forget(self, record: OrderRecord) -> None:
         self._records.pop(record, None)
         self._index(record, False)
+        if record.deposited:
+            self._vacate(record)
         for write in record.writes:
             self.writes.pop(write, None)
         if self.get(record.symbol, record.algo, record.order_id) is record:
@@ -413,8 +429,3 @@ class OrderStore:
             namesakes.remove(record)
             if not namesakes:
                 del self._by_name[key]
-
-
-def _weight_to_pull(count: int) -> int:
-    """Of one symbol's orders: one by one, and then by a sweep."""
-    return count and count + 3

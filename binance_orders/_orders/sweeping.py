@@ -7,7 +7,6 @@ import math
 from collections.abc import Coroutine
 from typing import Any
 
-from binance_orders._governor.bucket import EXIT
 from binance_orders._orders.cancelling import Cancel, Cancelling
 from binance_orders._orders.record import OrderRecord, Write
 from binance_orders._orders.sender import Sender
@@ -151,14 +150,20 @@ class Sweep:
             self._requests.append(request)
             return True
 
-        endpoint = api.cancel_all_algo if algo else api.cancel_all
+        endpoint, book = api.cancel_all_algo if algo else api.cancel_all, (self._symbol, algo)
+        if not any(it.algo == algo for it in store.resting[self._symbol]):
+            for _ in range(
+                2
+            ):  # books that hold orders go first, also other symbols' whose tasks have yet to start
+                await asyncio.sleep(0)
+        lane = self._session.permits.deposits.draw(book, None)
         try:
             await self._session.call(
                 endpoint,
                 {"symbol": self._symbol},
                 decode.done,
                 max_wait=self._max_wait,
-                lane=EXIT,
+                lane=lane,
                 prepare=prepare,
             )
         except OrderError as error:

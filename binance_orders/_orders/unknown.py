@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from binance_orders._governor.bucket import ENTRY, EXIT
+from binance_orders._governor.lanes import ENTRY, EXIT
 from binance_orders._orders.record import Action, Terms, Write
 from binance_orders._orders.store import OrderStore
 from binance_orders.errors import InvalidOrder, OutcomeUnknown

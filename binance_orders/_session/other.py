@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from binance_orders._governor.bucket import ENTRY
+from binance_orders._governor.lanes import READ
 from binance_orders._model import times, values
 from binance_orders._session.session import Session
 from binance_orders._transport.request import Request
@@ -60,7 +60,7 @@ async def request(
         return await session.call(endpoint, query, decode.anything, max_wait=max_wait)
     with session.operation():
         once = Request(endpoint, query, session.now() + max_wait, session.now())
-        result = await session.attempt(once, decode.anything, ENTRY)
+        result = await session.attempt(once, decode.anything, READ)
     if not isinstance(result, Failure):
         return result
     if result.may_have_run:

@@ -9,6 +9,7 @@ from decimal import Decimal
 
 import msgspec
 
+from binance_orders._governor.lanes import EXIT
 from binance_orders._model.hooks import log
 from binance_orders._model.limits import Limits
 from binance_orders._model.rules import SymbolRules
@@ -83,7 +84,7 @@ class Rulebook:
     async def load_symbols(self, max_wait: float) -> None:
         """Fetch the listing."""
         self._listing = await self._session.call(
-            self._session.api.exchange_info, {}, listing.listing, max_wait=max_wait
+            self._session.api.exchange_info, {}, listing.listing, max_wait=max_wait, lane=EXIT
         )
         self._parsed = {}
 
@@ -96,7 +97,7 @@ class Rulebook:
         ):  # COIN-M does not report them
             try:
                 own = await session.call(
-                    session.api.order_limits, {}, listing.order_limits, max_wait=max_wait
+                    session.api.order_limits, {}, listing.order_limits, max_wait=max_wait, lane=EXIT
                 )
             except (AuthenticationFailed, RegionBlocked):
                 raise

@@ -5,16 +5,17 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
 import msgspec
 
-from binance_orders._governor.bucket import ENTRY, EXIT
 from binance_orders._governor.budget import Permit
+from binance_orders._governor.deposits import Book
 from binance_orders._governor.fifo import QueuedRequest
 from binance_orders._governor.governor import Governor
+from binance_orders._governor.lanes import EXIT, READ
 from binance_orders._model.hooks import Answered, Sent, Throttled, fire, log
 from binance_orders._model.limits import Limits
 from binance_orders._session import pauses, retry
@@ -117,12 +118,12 @@ class Session:
         return self.tasks.spawn(_carry(carrier or self.rest.send, request, on_end))
 
     def write_ahead(
-        self, endpoint: Endpoint, params: Params, lane: int, rests: bool
+        self, endpoint: Endpoint, params: Params, lane: int, books: Sequence[Book]
     ) -> tuple[Permit, Written] | None:
         """Take a permit and write to the socket, if both can be done now. `send` must follow at once."""
         if self.socket is None or endpoint.socket_method is None or self._hooks.sent is not None:
             return None
-        if (permit := self.permits.try_take(endpoint, lane, self.settings.auto_batch, rests)) is None:
+        if (permit := self.permits.try_take(endpoint, lane, self.settings.auto_batch, books)) is None:
             return None
         if (written := self.socket.write(endpoint.socket_method, params)) is None:
             self.permits.refund(permit)
@@ -174,7 +175,7 @@ class Session:
         decoder: Decoder[T],
         *,
         max_wait: float = DEFAULT_MAX_WAIT,
-        lane: int = ENTRY,
+        lane: int = READ,
         prepare: Callable[[Request], bool] | None = None,
         carrier: Carrier | None = None,
     ) -> T:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 
-from binance_orders._governor.bucket import EXIT
+from binance_orders._governor.lanes import EXIT
 from binance_orders._model.hooks import log
 from binance_orders._session import retry
 from binance_orders._session.session import Session

@@ -9,7 +9,9 @@ from collections.abc import Coroutine
 from decimal import Decimal
 from typing import Any
 
+from binance_orders._account.history import History
 from binance_orders._account.reconciler import BAD_SYMBOL
+from binance_orders._governor.lanes import EXIT, UPKEEP
 from binance_orders._model import events, times
 from binance_orders._model.hooks import log
 from binance_orders._model.order import Order
@@ -259,7 +261,7 @@ class Bracket:
                 if last:  # a cancel finds an order that reads do not show yet
                     with contextlib.suppress(NotOpen):
                         await self._cancel_by_id(name)
-                record = await desk.queries.find(legs.symbol, None, name, False, DEFAULT_MAX_WAIT)
+                record = await desk.queries.find(legs.symbol, None, name, False, DEFAULT_MAX_WAIT, EXIT)
             except OrderError:
                 await pacer.wait()
                 continue
@@ -325,7 +327,7 @@ class Bracket:
                     async with asyncio.timeout(_LONGEST_LAG / 2):
                         await self._news.wait()
                 return
-            positions = await desk.account.positions(legs.symbol, DEFAULT_MAX_WAIT)
+            positions = await desk.account.positions(legs.symbol, DEFAULT_MAX_WAIT, EXIT)
             if has_ended(entry) and not any(legs.is_closed_by_exits(it) for it in positions):
                 self._ending = legs.ending() or "cancelled"
         self._unwatched = False
@@ -337,7 +339,7 @@ class Bracket:
         age_ms = self._desk.session.clock.ms() - filled_ms
         if not _LONGEST_LAG * 1000 <= age_ms < _DAY_MS:
             return age_ms >= _DAY_MS
-        trades = await self._desk.history.trades(
+        trades = await History(self._desk.session, UPKEEP).trades(
             self.symbol, filled_ms - (0 if fills else _DAY_MS), filled_ms, DEFAULT_MAX_WAIT
         )
         return any(info and it.order_id == info.order_id for it in trades)
@@ -367,9 +369,9 @@ class Bracket:
         """Another closing order could sell what is not this bracket's, so first look for one whose reply was lost."""
         desk, legs = self._desk, self._legs
         for handle in [it for it in legs.handles[ids.CLOSE] if it.info is None]:
-            await desk.queries.find(self.symbol, None, handle.client_order_id, False, DEFAULT_MAX_WAIT)
+            await desk.queries.find(self.symbol, None, handle.client_order_id, False, DEFAULT_MAX_WAIT, EXIT)
             if handle.info is None and desk.session.now() < handle._placement.asked_at + _LONGEST_INVISIBLE:
-                positions = await desk.account.positions(self.symbol, DEFAULT_MAX_WAIT)
+                positions = await desk.account.positions(self.symbol, DEFAULT_MAX_WAIT, EXIT)
                 if any(abs(it.position_amt) > legs.held() for it in positions if legs.is_closed_by_exits(it)):
                     raise NoReply("a closing order has had no reply, and may yet show")
 

@@ -8,7 +8,6 @@ from typing import Protocol
 
 from binance_orders._account.calls import Account
 from binance_orders._account.feed import Feed
-from binance_orders._account.history import History
 from binance_orders._account.reconciler import Reconciler
 from binance_orders._model.order import Order
 from binance_orders._model.rules import SymbolRules
@@ -22,7 +21,7 @@ from binance_orders._orders.sender import Sender
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
-from binance_orders._trading.quotes import Quoting
+from binance_orders._trading.quotes.quoting import Quoting
 
 
 class OnSymbol(Protocol):
@@ -40,7 +39,6 @@ class Desk(Protocol):
     placing: Placing
     cancelling: Cancelling
     queries: Queries
-    history: History
     account: Account
     feed: Feed
     reconciler: Reconciler

@@ -7,7 +7,7 @@ import contextlib
 import math
 from collections.abc import Iterator
 
-from binance_orders._governor.bucket import EXIT
+from binance_orders._governor.lanes import EXIT
 from binance_orders._model.replies import OrderInfo, Position
 from binance_orders._model.values import plain
 from binance_orders._orders.record import OrderRecord

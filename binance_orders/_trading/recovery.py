@@ -6,6 +6,8 @@ import asyncio
 from collections import defaultdict
 from decimal import Decimal
 
+from binance_orders._account.history import History
+from binance_orders._governor.lanes import UPKEEP
 from binance_orders._model.hooks import log
 from binance_orders._model.replies import OrderInfo, Position, Trade
 from binance_orders._orders import ids
@@ -31,6 +33,7 @@ class Recovery:
 
     def __init__(self, desk: Desk, brackets: dict[str, Bracket], max_wait: float) -> None:
         self._desk = desk
+        self._history = History(desk.session, UPKEEP)
         self._ids = desk.store.ids
         self._brackets = brackets
         self._max_wait = max_wait
@@ -46,14 +49,15 @@ class Recovery:
         """Take up the quotes and brackets. Returns a handle for each order, oldest first."""
         desk, session = self._desk, self._desk.session
         since_ms = session.clock.ms() - _DAY_MS if since_ms is None else since_ms
-        desk.history.span(since_ms, None, "since")
+        self._history.span(since_ms, None, "since")
         with desk.quoting.held():
             await desk.rulebook.require(symbols or ())
             desk.reconciler.follow_own()
             await desk.feed.ready()
             # The old process was dead before this client opened, so by then its last request has arrived or never will.
             await asyncio.sleep(opened_at + session.stamp_life + _USUAL_LAG - session.now())
-            await self._read(symbols, since_ms)
+            await self._read_open(symbols, False)  # which shows every quote
+        await self._read(symbols, since_ms)
         await self._resume_brackets()
         if (left := opened_at + session.stamp_life + _LONGEST_LAG - session.now()) > 0:
             session.tasks.spawn(self._look_again(symbols, left))
@@ -64,33 +68,48 @@ class Recovery:
         await asyncio.sleep(delay)
         self._earlier_runs_only = True
         try:
+            await self._read_open(symbols, False)
             await self._read(symbols, self._desk.session.clock.ms() - _SETTING_UP_MS)
             await self._resume_brackets()
         except OrderError as error:
             log.warning("recover could not take its second look: %s", error)
 
+    async def _read_open(self, symbols: list[str] | None, algo: bool) -> None:
+        queries, guard = self._desk.queries, self._desk.reconciler.unless_refused
+        self._keep(await queries.open_on(symbols, algo, self._max_wait, UPKEEP, guard), [])
+
     async def _read(self, symbols: list[str] | None, since_ms: int) -> None:
         desk, wait = self._desk, self._max_wait
-        scope: list[str | None] = [None] if symbols is None else [*symbols]
-        for symbol in scope:
-            self._keep(await desk.queries.open(symbol, None, wait), [])
+        if desk.session.settings.algo_book:
+            await self._read_open(symbols, True)
         self._positions = [
-            it for it in await desk.account.positions(None, wait) if not symbols or it.symbol in symbols
+            it
+            for it in await desk.account.positions(None, wait, UPKEEP)
+            if not symbols or it.symbol in symbols
         ]
         listed, everywhere = desk.rulebook.symbols(), None
         if symbols is None and len(listed) > _FEW_SYMBOLS and desk.session.settings.market == "usdm":
-            everywhere = await desk.history.orders(None, since_ms, None, False, wait)
+            everywhere = await self._history.orders(None, since_ms, None, False, wait)
             self._keep(everywhere, [])
             ours = {it._placement.record.symbol for it in self._handles.values()}
             symbols = sorted(ours | {it.symbol for it in self._positions})
-        for symbol in listed if symbols is None else symbols:
+        symbols = listed if symbols is None else symbols
+        traded = await self._history.traded(since_ms, wait) if len(symbols) > _FEW_SYMBOLS else set(symbols)
+        for symbol in symbols:
             with desk.reconciler.unless_refused(symbol):
-                await self._read_history(symbol, since_ms, everywhere)
+                await self._read_history(symbol, since_ms, everywhere, symbol in traded)
                 await self._read_older_brackets(symbol, since_ms)
 
-    async def _read_history(self, symbol: str, since_ms: int, everywhere: list[OrderInfo] | None) -> None:
+    async def _read_history(
+        self, symbol: str, since_ms: int, everywhere: list[OrderInfo] | None, traded: bool
+    ) -> None:
         orders = await self._orders(symbol, since_ms, everywhere)
-        trades = self._trades[symbol] = await self._fills(symbol, since_ms, None)
+        traded = (
+            traded
+            or any(it.executed_qty for it in orders)
+            or any(it.symbol == symbol for it in self._positions)
+        )
+        trades = self._trades[symbol] = await self._fills(symbol, since_ms, None) if traded else []
         self._keep(orders, trades)
         # History goes by when an order was made, so an older one shows only by its fills.
         known = {it.order_id for it in orders if it.algo_id is None}
@@ -122,7 +141,7 @@ class Recovery:
     async def _orders(
         self, symbol: str, since_ms: int, everywhere: list[OrderInfo] | None
     ) -> list[OrderInfo]:
-        history, wait = self._desk.history, self._max_wait
+        history, wait = self._history, self._max_wait
         stops = (
             await history.orders(symbol, since_ms, None, True, wait)
             if self._desk.session.settings.algo_book
@@ -134,12 +153,14 @@ class Recovery:
         return [it for it in stops + others if it.symbol == symbol]
 
     async def _fills(self, symbol: str, first_ms: int, last_ms: int | None) -> list[Trade]:
-        trades = await self._desk.history.trades(symbol, first_ms, last_ms, self._max_wait)
+        trades = await self._history.trades(symbol, first_ms, last_ms, self._max_wait)
         return [it for it in trades if it.symbol == symbol]
 
     async def _orders_of(self, trades: list[Trade]) -> list[OrderInfo]:
         find, keys = self._desk.queries.find, {(it.symbol, it.order_id) for it in trades}
-        records = [await find(symbol, order_id, None, False, self._max_wait) for symbol, order_id in keys]
+        records = [
+            await find(symbol, order_id, None, False, self._max_wait, UPKEEP) for symbol, order_id in keys
+        ]
         return [it.info for it in records if it is not None and it.info is not None]
 
     def _is_ours(self, info: OrderInfo) -> bool:
@@ -186,7 +207,9 @@ class Recovery:
         grouped = self._grouped()
         if not any(map(self._is_new, grouped)):
             return
-        positions = await self._desk.account.positions(None, self._max_wait)  # no older than the fills are
+        positions = await self._desk.account.positions(
+            None, self._max_wait, UPKEEP
+        )  # no older than the fills are
         found = [_legs_of(key, members) for key, members in grouped.items()]
         own_sales: defaultdict[str, dict[float, Decimal]] = defaultdict(dict)
         for legs in found:

@@ -105,7 +105,6 @@ class Endpoints:
         self.book_tickers = other("GET", f"{v1}/ticker/bookTicker", 5, signed=False)
         self.last_prices = other("GET", f"{'/fapi/v2' if usdm else v1}/ticker/price", 2, signed=False)
         self.depth = Endpoint("GET", f"{v1}/depth", _weight(20), signed=False)  # for `DEPTH_LEVELS`
-        self.depth_top = Endpoint("GET", f"{v1}/depth", _weight(2), signed=False)
         self.order_limits = Endpoint("GET", f"{v1}/rateLimit/order", one) if usdm else None
 
         self.place = Endpoint("POST", f"{v1}/order", _ORDER, socket_method="order.place")

@@ -10,7 +10,7 @@ from binance_orders._orders import proof
 from binance_orders._orders.record import OrderRecord
 from binance_orders._orders.sender import Sender
 from binance_orders._orders.sweeping import Sweep
-from binance_orders._trading.countdown import Countdown
+from binance_orders._trading.deadman.countdown import Countdown
 
 MUTANTS = {
     "word is ordered by arrival": (
@@ -24,7 +24,7 @@ MUTANTS = {
     "a withdrawn write still leaves": (Sender, "_depart", " if write.result is None]", "]"),
     "a modification overtakes another": (
         Sender,
-        "dispatch",
+        "_lets_through",
         "blocked or self._in_the_way(write) is not None",
         "False",
     ),

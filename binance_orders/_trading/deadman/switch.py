@@ -10,7 +10,7 @@ from typing import Self
 from binance_orders._model.hooks import fire, log
 from binance_orders._session.session import Session
 from binance_orders._session.tasks import stop
-from binance_orders._trading.countdown import Countdown
+from binance_orders._trading.deadman.countdown import Countdown
 from binance_orders._wire.endpoints import WEIGHT
 from binance_orders.errors import ConfigurationError, NoReply, NotSent, OrderError, SwitchLapsed
 

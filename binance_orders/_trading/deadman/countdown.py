@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from weakref import WeakValueDictionary
 
-from binance_orders._governor.bucket import VITAL
+from binance_orders._governor.lanes import RENEWAL
 from binance_orders._session.session import Session
 from binance_orders._transport.request import Request
 from binance_orders._wire import decode
@@ -69,7 +69,7 @@ class Countdown:
             return True
 
         await session.call(
-            session.api.countdown, {}, decode.done, max_wait=max_wait, lane=VITAL, prepare=prepare
+            session.api.countdown, {}, decode.done, max_wait=max_wait, lane=RENEWAL, prepare=prepare
         )
         if session.now() >= self.fires_at:  # it may have run out while the request was on its way
             self._lapse()

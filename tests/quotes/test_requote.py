@@ -28,6 +28,11 @@ def counts(report):
     return [len(it) for it in (report.kept, report.modified, report.placed, report.cancelled)]
 
 
+async def another_program_spends_the_window(client, sim):
+    sim.spend(orders=295 - client.budget().orders_10s.used - 1)
+    await client.place(fleeting())
+
+
 async def test_it_spends_the_fewest_tokens_and_touches_only_its_own(client, sim):
     await client.place(bid(50000))
     for prices, expected in (
@@ -93,7 +98,7 @@ async def test_quotes_that_ended_unseen_are_placed_again(client, sim, how):
 
 async def test_a_newer_ladder_replaces_one_that_waits(client, sim):
     await client.requote("BTCUSDT", ladder(59900))
-    await client.place_many([fleeting()] * 300, max_wait=1)
+    await another_program_spends_the_window(client, sim)
     before, calls = len(writes(sim)), []
     for step in range(50):
         calls.append(asyncio.create_task(client.requote("BTCUSDT", ladder(59000 + step, -61000 - step))))
@@ -105,7 +110,7 @@ async def test_a_newer_ladder_replaces_one_that_waits(client, sim):
 
 async def test_a_quote_that_cannot_be_moved_in_time_is_pulled(client, sim):
     await client.requote("BTCUSDT", ladder(59900, -60100))
-    await client.place_many([fleeting()] * 300, max_wait=1)
+    await another_program_spends_the_window(client, sim)
     with takes(0, 0.01):
         report = await client.requote("BTCUSDT", ladder(59800, -60100), max_wait=0.25)
     assert ([type(it) for it in report.errors], resting(sim)) == ([bo.BudgetTimeout], [-60100])

@@ -107,7 +107,7 @@ async def test_members_ride_out_a_sentinel_failover(connect, sim, tmp_path):
 
 
 async def test_members_of_the_first_release_share_one_budget_with_new_ones(connect, sim, tmp_path):
-    root = Path(__file__).parent.parent
+    root = Path(__file__).parents[2]
     release = subprocess.run(["git", "archive", "1748fc9", "binance_orders"], cwd=root, capture_output=True)
     if release.returncode:
         pytest.skip("the first release is not in this checkout's history")

@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from binance_orders import BudgetTimeout, Governor, Limits
-from binance_orders._governor.bucket import ENTRY, EXIT, Bucket
+from binance_orders._governor.bucket import Bucket
+from binance_orders._governor.lanes import ENTRY, EXIT
 from binance_orders._wire.endpoints import Endpoints
 
 API = Endpoints("usdm")
@@ -83,7 +84,7 @@ async def traffic(seed, seconds, *, phase=0.0, batch_cost=1, exits=0.05):
     assert not any(task.done() for task in workers)
     await end(workers)
     assert (permits.queue.size, permits._in_flight) == (0, 0)
-    assert [(bucket.flying, bucket.queued) for bucket in permits.budget.buckets] == [(0, [0, 0, 0, 0])] * 3
+    assert [(bucket.flying, bucket.queued) for bucket in permits.budget.buckets] == [(0, [0] * 7)] * 3
     return judge
 
 
@@ -107,7 +108,7 @@ def test_no_reading_lowers_a_count_within_a_window(readings):
     bucket.align(0.0, 0.0, 0.0)
     for answered, reading in enumerate(readings, 1):
         before = bucket.count
-        bucket.charge(1.0, 1, ENTRY)
+        bucket.charge(1.0, 1)
         bucket.settle(2.0, 1.0, 1, 1, reading, 200)
         assert bucket.count >= max(before, reading, answered)
 
@@ -115,7 +116,7 @@ def test_no_reading_lowers_a_count_within_a_window(readings):
 def test_a_request_in_flight_at_the_turn_counts_in_both_windows_but_its_reading_does_not():
     bucket = Bucket(300, 10.0)
     bucket.align(0.0, 0.0, 0.0)
-    bucket.charge(9.9, 5, ENTRY)
+    bucket.charge(9.9, 5)
     bucket.roll(10.0)
     assert bucket.usage(10.0).remaining == 295
     bucket.settle(10.1, 9.9, 5, 5, 299, 200)

@@ -111,10 +111,11 @@ async def test_one_round_trip_comes_before_an_order_and_a_burst_shares_it(sim, c
         wishes.append(len(sync.wishes))
         return await call(self, sync, timeout)
 
-    monkeypatch.setattr(Store, "call", counted)
     sim.set_latency(0.2)
-    burst = asyncio.gather(*(client.place(bid()) for _ in range(20)))
-    await until(lambda: sim.stats.accepted == 21)
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "call", counted)
+        burst = asyncio.gather(*(client.place(bid()) for _ in range(20)))
+        await until(lambda: sim.stats.accepted == 21)
     assert wishes == [20]
     await burst
 

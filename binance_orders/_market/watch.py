@@ -1,0 +1,86 @@
+"""Checks on quiet market streams. They run together and share their reads, so their weight does not grow with them."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+from binance_orders._governor.lanes import UPKEEP
+from binance_orders._model.replies import BookTicker
+from binance_orders._session.session import Session
+from binance_orders._session.tasks import all_of, stop
+from binance_orders._wire import decode, market
+from binance_orders._wire.decode import Decoder
+from binance_orders._wire.encode import Params
+from binance_orders._wire.endpoints import Endpoint
+from binance_orders._wire.outcome import Failure
+
+T = TypeVar("T")
+Check = Callable[[float], Coroutine[Any, Any, None]]  # given the time since which a stream counts as quiet
+_CHECK_AFTER, _MAX_WAIT = 3.0, 1.5
+_TOO_NEW = 1.0  # a stream that began this far into a round has not had time to speak
+
+
+class Watch:
+    """One client's. It runs while it has checks to make."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._checks: dict[Check, tuple[float, list[str]]] = {}  # when each was added, and its symbols
+        self._one_symbol = False
+        self._task: asyncio.Task[None] | None = None
+        self._reads: dict[object, asyncio.Task[Any]] = {}  # of the present round
+
+    def add(self, check: Check, symbols: list[str]) -> None:
+        """Call this every few seconds."""
+        self._checks[check] = self._session.now(), symbols
+        self._task = self._task or self._session.tasks.spawn(self._run())
+
+    async def remove(self, check: Check) -> None:
+        """Stop calling it."""
+        self._checks.pop(check, None)
+        if not self._checks:
+            task, self._task = self._task, None
+            await stop(task)
+
+    async def best_prices(self, symbols: list[str]) -> list[BookTicker]:
+        """Those that the exchange has for these symbols, as read in the present round."""
+        api = self._session.api
+        if self._one_symbol:
+            return [await self._read(api.book_ticker, decode.book_ticker, it) for it in symbols]
+        listed = await self._read(api.book_tickers, _by_symbol) if symbols else {}
+        return [listed[it] for it in symbols if it in listed]
+
+    async def last_trade_times(self) -> dict[str, int]:
+        """By symbol, as read in the present round."""
+        return await self._read(self._session.api.last_prices, market.last_trade_times)
+
+    async def _read(self, endpoint: Endpoint, decoder: Decoder[T], symbol: str | None = None) -> T:
+        if (key := (endpoint, symbol)) not in self._reads:
+            params: Params = {"symbol": symbol} if symbol else {}
+            call = self._session.call(endpoint, params, decoder, max_wait=_MAX_WAIT, lane=UPKEEP)
+            self._reads[key] = asyncio.create_task(call)
+        result: T = await asyncio.shield(self._reads[key])
+        return result
+
+    async def _run(self) -> None:
+        session = self._session
+        while True:
+            since = session.now()
+            await asyncio.sleep(session.permits.check_interval(_CHECK_AFTER))
+            self._one_symbol = len({it for _, symbols in self._checks.values() for it in symbols}) == 1
+            try:
+                await all_of(
+                    *(it(since) for it, (added, _) in self._checks.items() if added < since + _TOO_NEW)
+                )
+            finally:
+                reads, self._reads = self._reads.values(), {}
+                for read in reads:
+                    read.cancel()
+                await asyncio.gather(*reads, return_exceptions=True)
+
+
+def _by_symbol(body: decode.Body) -> dict[str, BookTicker] | Failure:
+    tickers = decode.book_tickers(body)
+    return tickers if isinstance(tickers, Failure) else {it.symbol: it for it in tickers}
