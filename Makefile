@@ -30,7 +30,7 @@ docs: .venv/.installed-dev
 	.venv/bin/python docs/tools/reference.py
 	.venv/bin/mkdocs build --strict --quiet
 
-# Every published timing. It takes about 55 minutes, and wants an idle machine. RECORDING and COINM_RECORDING name
+# Every published timing. It takes about an hour, and wants an idle machine. RECORDING and COINM_RECORDING name
 # recorded markets; without them the markets are generated.
 BENCH = .venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.py
 bench: .venv-peers/.installed-peers
@@ -41,9 +41,10 @@ bench: .venv-peers/.installed-peers
 	.venv-peers/bin/python benchmarks/shared_budget.py
 	.venv-peers/bin/python benchmarks/market_maker_soak.py
 
-# The long runs of the model-based test and of the killed processes. They take about 45 minutes.
+# The long runs of the model-based test, the killed processes and the desks. They take about two hours.
 soak: .venv/.installed-dev
 	cd tests && ../.venv/bin/python -m model 1000000 && ../.venv/bin/python kills.py 200
+	.venv/bin/python tests/desks.py 2000
 
 .venv/pyvenv.cfg .venv-peers/pyvenv.cfg .venv-minimum/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

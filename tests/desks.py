@@ -23,6 +23,7 @@ from binance_orders import Client, Credentials, Governor, NotOpen, NotSent, Orde
 from binance_orders.sim import SimLimits, Simulator
 
 PROMPT = 2.0
+_SETTLING = 11.0  # by when a new tracker has had its last look
 UPKEEP = {"bookTicker": 5, "price": 2, "depth": 20, "positionRisk": 5, "allOrders": 5, "userTrades": 5}
 LISTS = ("openOrders", "openAlgoOrders")
 
@@ -59,12 +60,13 @@ class Plan:
         def pick(*weighted):
             return chance.choices(weighted[::2], weighted[1::2])[0]
 
-        members, whole_minute = pick(1, 6, 2, 2, 3, 1, 4, 1), chance.random() < 0.12
-        share, times = pick((1.0, 1), 14, (0.5, 1), 2, (0.1, 1), 2, (1.0, 10), 1)
-        tempers = ("absent", 1, "modest", 3, "greedy", 2)
+        members, tempers = pick(1, 12, 2, 3, 3, 1, 4, 1), ("absent", 1, "modest", 3, "greedy", 2)
+        share, times = pick((1.0, 1), 20, (0.5, 1), 4, (0.1, 1), 5, (1.0, 10), 1)
+        entries = pick(*tempers)
+        whole_minute = times == 1 and chance.random() < (0.15 if entries == "greedy" else 0.02)
         return cls(
             seed,
-            symbols=min(pick(1, 4, 3, 4, 10, 5, 30, 3, 100, 1, 300, 1), int(400 * share)),
+            symbols=min(pick(1, 8, 3, 8, 10, 9, 30, 4, 100, 2, 300, 1), int(400 * share)),
             members=members,
             redis=chance.random() < (0.8 if members > 1 else 0.15),
             share=share,
@@ -73,7 +75,7 @@ class Plan:
             auto_batch=chance.random() < 0.8,
             transport=pick("websocket", 3, "rest", 1),
             quotes=pick(*tempers),
-            entries=pick(*tempers),
+            entries=entries,
             exits=pick("absent", 2, "modest", 4, "greedy", 1, "chasing", 1),
             reads=pick(*tempers),
             resting=chance.random() < 0.25,
@@ -82,8 +84,8 @@ class Plan:
             tracker=pick("none", 2, "named", 2, "all", 1),
             reconnects=chance.random() < 0.3,
             recovers=chance.random() < 0.15,
-            second=chance.uniform(55, 59) if whole_minute and times == 1 else chance.uniform(0, 60),
-            seconds=66 if whole_minute and times == 1 else chance.uniform(3, 22 if times == 1 else 8),
+            second=chance.uniform(55, 58) if whole_minute else chance.uniform(0, 60),
+            seconds=66 if whole_minute else chance.uniform(2, 14 if times == 1 else 4),
             ending=pick("flatten", 2, "cancel_all", 1, "empty ladders", 1),
         )
 
@@ -146,8 +148,11 @@ class Desk:
             assert not any(it.errors for it in await asyncio.gather(*asked))
         if plan.switches:
             await self.stack.enter_async_context(first.dead_man_switch(self.names[: plan.switches]))
-        await asyncio.sleep(12 + (plan.second - sim.time() - 12) % 60)
-        await asyncio.sleep(0 if plan.exits == "absent" else 60 - await self.timed("", self.exit()))
+        await asyncio.sleep(_SETTLING)
+        if plan.seconds > 60:
+            await asyncio.sleep((plan.second - sim.time()) % 60)
+        if plan.exits != "absent":
+            await self.exit()  # until then, exits are out of use and have only the reserve
 
     def ladder(self, name, tick, depth=1):
         asks = self.closing if name in self.names[:3] else self.long and {"position_side": "SHORT"}
@@ -178,7 +183,6 @@ class Desk:
             await call
         finally:
             self.waits[kind].append(now() - began)
-        return now() - began
 
     async def steadily(self, kind, rate, call):
         """At up to this many a second; now and then after a quiet spell."""
@@ -267,7 +271,7 @@ class Desk:
         self.judge_waits()
         if plan.entries == "greedy" and writes:
             self.judge_flood(writes["last"] - writes["first"])
-        if plan.seconds > 15 and not (plan.reconnects or plan.recovers):
+        if plan.seconds > 10 and not (plan.reconnects or plan.recovers):
             self.judge_upkeep(requests)
         await self.pull()
         self.check("no 429", not sim.stats.throttled, sim.stats.throttled)
@@ -332,7 +336,7 @@ async def run(seed, shared):
         Simulator(seed=seed, latency=(0.02, 0.03), limits=limits) as sim,
         contextlib.AsyncExitStack() as stack,
     ):
-        sim.step_clock(61 - sim.time() % 60)
+        sim.step_clock(plan.second - _SETTLING - 1 - sim.time() % 60)
         desk = Desk(plan, sim, stack)
         try:
             await desk.open(shared)

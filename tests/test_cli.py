@@ -72,6 +72,14 @@ def test_the_benchmarks_slower_scenarios(capsys):
     assert all(row["value"] > 0 for row in rows)
 
 
+@pytest.mark.thorough
+def test_the_benchmarks_mixed_desk(capsys):
+    assert _cli.main(["bench", "--scale", "0.001", "--json", "--only", "desk"]) == 0
+    figures = {row["metric"]: row["value"] for row in json.loads(capsys.readouterr().out)["rows"]}
+    assert figures["429s"] == 0
+    assert min(figures[it] for it in ("slowest hedge", "slowest exit", "pulling all", "writes")) > 0
+
+
 def test_a_benchmark_with_nothing_to_run_fails(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "uvloop", None)
     assert _cli.main(["bench", "--only", "cpu-uvloop"]) == 2

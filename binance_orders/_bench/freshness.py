@@ -6,7 +6,7 @@ import asyncio
 from functools import partial
 
 from binance_orders._bench import lag
-from binance_orders._bench.harness import Bench, Contender, Row, percentile
+from binance_orders._bench.harness import Bench, Contender, Row, count_down, percentile
 from binance_orders.sim import SimLimits, Simulator
 
 _SYMBOLS, _QUOTES = 10, 2
@@ -16,7 +16,7 @@ async def freshness(bench: Bench) -> list[Row]:
     """Ten symbols, each with a bid and an ask that follow the best bid from another point of one market."""
     moves = lag.generated() if bench.recording is None else lag.recorded(bench.recording)
     seconds = bench.scaled(300, 3)
-    ticking = asyncio.create_task(_count_down(bench, seconds))
+    ticking = asyncio.create_task(count_down(bench, seconds))
     try:
         # They share nothing but this process, which they keep far from busy.
         runs = await asyncio.gather(
@@ -54,9 +54,3 @@ async def _run(bench: Bench, contender: Contender, moves: lag.Moves, seconds: fl
         row("quoted", 100 * found.quoted, "%"),
         row("429s", sim.stats.throttled, "replies"),
     ]
-
-
-async def _count_down(bench: Bench, seconds: int) -> None:
-    for left in range(seconds, 0, -1):
-        bench.progress(f"{left} s left")
-        await asyncio.sleep(1)

@@ -160,6 +160,13 @@ async def in_thread(call: Callable[[Any], Awaitable[Any]], argument: object) -> 
     return await asyncio.to_thread(run)
 
 
+async def count_down(bench: Bench, seconds: int) -> None:
+    """Show how long is left."""
+    for left in range(seconds, 0, -1):
+        bench.progress(f"{left} s left")
+        await asyncio.sleep(1)
+
+
 def percentile(values: Sequence[float], fraction: float) -> float:
     """The nearest-rank percentile."""
     return sorted(values)[min(len(values) - 1, int(len(values) * fraction))]

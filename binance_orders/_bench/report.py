@@ -26,6 +26,7 @@ TITLES = {
     "round-trip": "From the call to its result",
     "limits": "One clock minute under the real limits",
     "freshness": "Quote freshness: ten symbols with two quotes each",
+    "desk": "A mixed desk on one budget",
     "market-data": "Client CPU per market message; in brackets, times ours",
     "cancel": "Time to cancel",
     "memory": "Memory",

@@ -19,7 +19,19 @@ from pathlib import Path
 from unittest import mock
 
 from binance_orders import ConfigurationError
-from binance_orders._bench import budget, codec, cpu, footprint, freshness, lag, latency, market, report, tick
+from binance_orders._bench import (
+    budget,
+    codec,
+    cpu,
+    desk,
+    footprint,
+    freshness,
+    lag,
+    latency,
+    market,
+    report,
+    tick,
+)
 from binance_orders._bench.contenders import BUILT_IN
 from binance_orders._bench.harness import Bench, Contender, Row
 from binance_orders._cli.options import check_outputs, positive
@@ -35,6 +47,7 @@ _SCENARIOS = {
     "latency": latency.latency,
     "cancel": budget.cancels,
     "freshness": freshness.freshness,
+    "desk": desk.mixed_desk,
     "market-data": market.market_data,
     "memory": footprint.memory,
     "startup": footprint.startup,
@@ -76,7 +89,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--recording",
         type=Path,
         metavar="FILE",
-        help="for `freshness`, `market-data` and `tick-to-trade` (default: a generated market)",
+        help="for `freshness`, `desk`, `market-data` and `tick-to-trade` (default: a generated market)",
     )
     add("--no-tls", action="store_true", help="use plain connections")
     add("--peers", metavar="FILE", help="compare with other clients too, as adapted in benchmarks/peers.py")

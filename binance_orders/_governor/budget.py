@@ -143,7 +143,7 @@ class AccountBudget:
         of_ten, of_minute, of_weight = cost.worst
         if now >= ten.turn_at or now >= minute.turn_at or now >= weight.turn_at:
             self.turn(now)
-        if lane == ENTRY and of_ten and not (of_weight or deposit) and self._is_plentiful(now, of_ten):
+        if lane == ENTRY and of_ten and not of_weight and self._is_plentiful(now, of_ten, deposit):
             self.floors[WEIGHT].in_use_until[ENTRY] = now + IN_USE_FOR
             ten.charge(now, of_ten)
             minute.charge(now, of_minute)
@@ -158,9 +158,14 @@ class AccountBudget:
             else self.charge(now, need)
         )
 
-    def _is_plentiful(self, now: float, orders: int) -> bool:
+    def _is_plentiful(self, now: float, orders: int, deposit: int) -> bool:
         """Whether entries have the order limits to themselves, and have spent so little that nothing need be asked."""
-        ten, minute, _ = self.buckets
+        ten, minute, weight = self.buckets
+        if (
+            deposit
+            and 5 * (weight.count + weight.flying + weight.set_aside.total(60)) >= weight.allowance[ENTRY]
+        ):
+            return False
         spent = ten.count + ten.flying + ten.elsewhere + orders
         return (
             ten.confirmed

@@ -14,11 +14,11 @@ from binance_orders._governor.bucket import Bucket, SetAside
 from binance_orders._governor.lanes import EXIT, LANES, QUOTE, RENEWAL
 
 IN_USE_FOR = 60.0  # after a class's last request
-# How far ahead of time a class may spend its own floor: as a rule, and if it was waiting when the window turned.
-# Quotes may spend that part of the next ten seconds' worth, so they never run dry. Others may spend that part of all
-# that is left, so a flood leaves a trickle for its class's other symbols until the refill is near.
-_QUOTES_LEAD, _OTHERS_LEAD = (0.5, 0.05), (1.0, 0.75)
-_QUOTES_HORIZON, _REFILL_IS_NEAR = 10.0, 1.5
+# Quotes spend evenly, so they never run dry. They may lead their floor by half of what it brings within the horizon;
+# or by a tenth of that, and at least a few orders, if they were waiting when the window turned.
+_HORIZON, _LEAST_LEAD = 10.0, 4.0
+# Any other class that was waiting then holds this part of its floor back, for its other symbols, until near the refill.
+_TRICKLE, _REFILL_IS_NEAR = 0.25, 1.5
 _SHORTEST_WAIT = 0.005
 
 
@@ -66,59 +66,51 @@ class Floors:
             claim = Claim(aside.pulls * (lane == RENEWAL))
             return claim, now if cost + claim.others <= free else bucket.turn_at
         seconds, reserve = max(0.0, bucket.turn_at - now), bucket.reserve(size)
-        taken = aside.total(seconds) + reserve + bucket.foreign * seconds
         rate = max(0.0, (size - reserve - aside.total(bucket.length)) / bucket.length - bucket.foreign)
-        others = lent = 0.0
-        for other, share in self.shares.items():
-            if (
-                other != lane
-                and (other == self.always or now < self.in_use_until[other])
-                and self.left[other]
-            ):
-                others += min(share * rate * seconds, self.left[other])
-                lent += share
-        share = self.shares[lane]
-        own, held = (
-            min(share * rate * seconds, self.left[lane]),
-            share * rate * self._held_back(lane, seconds),
-        )
-        scale = min(1.0, max(0.0, free - taken) / (others + own)) if others + own else 1.0
-        if (
-            not cost and free - taken < reserve
-        ):  # the last of the weight is better spent on a deposit than idle
+        others, lent = self._others(now, lane, rate * seconds)
+        share, taken = self.shares[lane], aside.total(seconds) + reserve + bucket.foreign * seconds
+        own = min(share * rate * seconds, self.left[lane])
+        held = self._held_back(lane, share * rate, seconds)
+        if free - taken <= (0 if cost else reserve):  # no floor is left, or none worth keeping from a deposit
             scale = 0.0
-        if not (scale and (others or held)):  # the bucket itself keeps the reserve from all but exits
+        else:
+            scale = min(1.0, (free - taken) / (others + own or 1))
+        if not (scale and (others or held)):  # the reserve lies beneath the floors, for exits and deposits
             taken = aside.total(seconds) + reserve * (lane > EXIT and cost > 0)
-        claim = Claim(taken + scale * others + deposit, scale * held, scale)
-        if not borrows:
-            claim.others = max(claim.others, free - scale * own + deposit)
-        short = cost + claim.others + claim.own - free
-        if short <= 1e-9:
+        kept = taken + scale * others if borrows else max(taken + scale * others, free - scale * own)
+        claim = Claim(kept + deposit, scale * held, scale)
+        if (short := cost + claim.others + claim.own - free) <= 1e-9:
             return claim, now
-        if (
-            lane == EXIT
-            and self._overdrawn + cost + deposit <= reserve
-            and cost + deposit + aside.pulls <= free
-        ):
+        if lane == EXIT and cost + deposit <= min(reserve - self._overdrawn, free - aside.pulls):
             return Claim(aside.pulls + deposit), now
         release = rate * (lent + share * (held > 0)) + aside.rate
         return claim, min(bucket.turn_at, now + max(short / release, _SHORTEST_WAIT) if release else math.inf)
+
+    def _others(self, now: float, lane: int, whole: float) -> tuple[float, float]:
+        """Of what the rest of the window brings: how much the other classes keep, and the sum of their shares."""
+        kept = shares = 0.0
+        for other, share in self.shares.items():
+            in_use = other == self.always or now < self.in_use_until[other]
+            if other != lane and in_use and self.left[other]:
+                kept += min(share * whole, self.left[other])
+                shares += share
+        return kept, shares
 
     def is_behind(self, lane: int) -> bool:
         """Whether a class was waiting when the window turned."""
         return self.bucket.behind[lane]
 
-    def _held_back(self, lane: int, seconds: float) -> float:
-        """How many seconds' worth of its own floor a class must leave."""
-        if lane == QUOTE:
-            return seconds - _QUOTES_LEAD[self.is_behind(lane)] * min(seconds, _QUOTES_HORIZON)
-        return (1 - _OTHERS_LEAD[self.is_behind(lane)]) * max(0.0, seconds - _REFILL_IS_NEAR)
+    def _held_back(self, lane: int, rate: float, seconds: float) -> float:
+        """What a class must leave of its own floor, which comes at this rate."""
+        if lane != QUOTE:
+            return rate * max(0.0, seconds - _REFILL_IS_NEAR) * _TRICKLE if self.is_behind(lane) else 0.0
+        lead = rate * min(seconds, _HORIZON) / 2
+        return rate * seconds - (min(lead, max(lead / 10, _LEAST_LEAD)) if self.is_behind(lane) else lead)
 
     def signs(self, now: float) -> int:
         """For other members: a bit for each lane that is in use, and one more if quotes are behind."""
-        return sum(1 << it for it in LANES if now < self.in_use_until[it]) | self.is_behind(QUOTE) << len(
-            LANES
-        )
+        in_use = sum(1 << it for it in LANES if now < self.in_use_until[it])
+        return in_use | self.is_behind(QUOTE) << len(LANES)
 
     def charge(self, lane: int, cost: int, claim: Claim) -> None:
         """A request that had this claim is about to leave. Its class spends its own floor last."""

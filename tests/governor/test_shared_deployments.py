@@ -106,13 +106,31 @@ async def test_members_ride_out_a_sentinel_failover(connect, sim, tmp_path):
             await (each.close() if each in clients else each.aclose(close_connection_pool=True))
 
 
-async def test_members_of_the_first_release_share_one_budget_with_new_ones(connect, sim, tmp_path):
+def unpack(commit, folder):
     root = Path(__file__).parents[2]
-    release = subprocess.run(["git", "archive", "1748fc9", "binance_orders"], cwd=root, capture_output=True)
+    release = subprocess.run(["git", "archive", commit, "binance_orders"], cwd=root, capture_output=True)
     if release.returncode:
-        pytest.skip("the first release is not in this checkout's history")
+        pytest.skip("that release is not in this checkout's history")
     with tarfile.open(fileobj=io.BytesIO(release.stdout)) as files:
-        files.extractall(tmp_path, filter="data")
+        files.extractall(folder, filter="data")
+
+
+async def test_a_flood_of_the_second_release_leaves_new_members_their_quotes(connect, sim, tmp_path):
+    unpack("2d32177", tmp_path)
+    with RedisServer(tmp_path) as server:
+        client = await connect(governor=Governor.shared(server.url, timeout=5))
+        await client.requote("BTCUSDT", [bid()])
+        async with member(sim, server, tmp_path):
+            await until(lambda: sim.stats.accepted > 150)
+            await asyncio.sleep(0.5)
+            for price in range(58000, 58005):
+                assert (await client.requote("BTCUSDT", [bid(price)], max_wait=1)).modified
+    assert sim.stats.throttled == 0
+
+
+@pytest.mark.parametrize("commit", ["1748fc9", "2d32177"])
+async def test_members_of_earlier_releases_share_one_budget_with_new_ones(connect, sim, tmp_path, commit):
+    unpack(commit, tmp_path)
     sim.set_latency((0.02, 0.03))
     sim.step_clock(6)
     with RedisServer(tmp_path) as server:

@@ -42,7 +42,7 @@ def last_moved(sim, symbol):
 
 
 @pytest.mark.parametrize("transport", ["websocket"])
-@pytest.mark.parametrize(("symbols", "quotes", "most"), [(1, 6, 0.15), (10, 2, 0.4), (30, 2, 1.9)])
+@pytest.mark.parametrize(("symbols", "quotes", "most"), [(1, 6, 0.05), (10, 2, 0.25), (30, 2, 1.3)])
 async def test_quotes_stay_fresh_on_a_recorded_market(sim, client, captures, symbols, quotes, most):
     moves = lag.recorded(Path(os.environ["BINANCE_ORDERS_CAPTURES"]) / "recordings" / "btcusdt_20240808.gz")
     p99, quoted = await freshness.measure(sim, [client], moves, symbols, quotes, 75)
@@ -201,3 +201,19 @@ async def test_a_switch_is_set_aside_once_however_many_accounts_share_the_govern
         with takes(0, 1):
             for _ in range(100):
                 await clients[1].positions()
+
+
+@pytest.mark.parametrize(("store", "transport"), [("redis", "websocket")])
+async def test_across_members_the_stalest_quotes_go_first(connect, sim):
+    sim.set_latency((0.02, 0.03))
+    symbols, ages = listed(sim, 8), []
+    busy, *others = [await connect(auto_batch=False) for _ in range(4)]
+    owners = zip([busy] * 5 + others, symbols, strict=True)
+    tasks = [asyncio.create_task(tick(it, symbol, 0.1)) for it, symbol in owners]
+    await asyncio.sleep(5)
+    for _ in range(150):
+        await asyncio.sleep(0.1)
+        ages.append([last_moved(sim, it) for it in symbols])
+    await end(tasks)
+    worst = [max(it) for it in zip(*ages, strict=True)]
+    assert max(worst) < 1.3 * min(worst) < 1.7, worst  # a turn for each of 16 quotes takes 0.8 s

@@ -8,6 +8,7 @@ from helpers import at_second, bid, buy, end, fleeting, takes, until, writes
 import binance_orders as bo
 from binance_orders import Order
 from binance_orders._cli.strategy import make_market
+from binance_orders._trading.quotes import plan
 from binance_orders.sim import Fault
 
 
@@ -285,3 +286,56 @@ async def test_a_placement_that_hangs_does_not_hold_the_call_up(client, sim):
     assert [type(it) for it in report.errors] == [bo.OutcomeUnknown]
     await client.requote("BTCUSDT", ladder(59900))
     assert resting(sim) == [59900]
+
+
+async def test_ladders_that_change_depth_cancel_each_quote_once(client, sim):
+    chance = random.Random(1)
+    sim.set_latency((0.02, 0.03))
+    for number in range(300):
+        client.submit_quotes(
+            "BTCUSDT", ladder(*(59000 + number - 50 * it for it in range(chance.randint(0, 3))))
+        )
+        await asyncio.sleep(chance.expovariate(20))
+    assert (sim.stats.cancelled > 100, sim.stats.refusals[-2011]) == (True, 0)
+
+
+@pytest.mark.parametrize("awaited", [True, False])
+@pytest.mark.parametrize("change", ["fill", "part", "cancel", "cancel_all", "modify"])
+async def test_an_unchanged_ladder_is_planned_again_only_once_its_quotes_have_changed(
+    client, sim, monkeypatch, awaited, change
+):
+    async def repeat():
+        if awaited:
+            return await client.requote("BTCUSDT", ladder(59900, 59800, quantity=1))
+        client.submit_quotes("BTCUSDT", ladder(59900, 59800, quantity=1))
+        await asyncio.sleep(0.1)
+
+    await repeat()
+    await asyncio.sleep(0.1)
+    with monkeypatch.context() as patch:
+        patch.delattr(plan, "assign")
+        report = await repeat()
+        assert report is None or counts(report) == [2, 0, 0, 0]
+    best = max(sim.open_orders(), key=lambda it: it.price).order_id
+    if change in ("fill", "part"):
+        sim.set_price("BTCUSDT", 59900, volume=1 if change == "fill" else "0.5")
+        sim.set_price("BTCUSDT", 60000)
+        await asyncio.sleep(0.01)
+    elif change == "modify":
+        await client.modify("BTCUSDT", "BUY", quantity=1, price=59000, order_id=best)
+    else:
+        await (
+            client.cancel("BTCUSDT", order_id=best) if change == "cancel" else client.cancel_all("BTCUSDT")
+        )
+    await repeat()
+    assert (resting(sim), {it.quantity - it.executed_qty for it in sim.open_orders()}) == (
+        [59800, 59900],
+        {1},
+    )
+
+
+async def test_a_level_that_failed_is_tried_again_by_the_same_ladder(client, sim):
+    wanted = ladder(60100, time_in_force="GTX")
+    assert [type(it) for it in (await client.requote("BTCUSDT", wanted)).errors] == [bo.PostOnlyRejected]
+    sim.set_price("BTCUSDT", 61000)
+    assert counts(await client.requote("BTCUSDT", wanted)) == [0, 0, 1, 0]
