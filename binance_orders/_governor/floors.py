@@ -71,10 +71,9 @@ class Floors:
         share, taken = self.shares[lane], aside.total(seconds) + reserve + bucket.foreign * seconds
         own = min(share * rate * seconds, self.left[lane])
         held = self._held_back(lane, share * rate, seconds)
+        scale = min(1.0, (free - taken) / (others + own or 1))
         if free - taken <= (0 if cost else reserve):  # no floor is left, or none worth keeping from a deposit
             scale = 0.0
-        else:
-            scale = min(1.0, (free - taken) / (others + own or 1))
         if not (scale and (others or held)):  # the reserve lies beneath the floors, for exits and deposits
             taken = aside.total(seconds) + reserve * (lane > EXIT and cost > 0)
         kept = taken + scale * others if borrows else max(taken + scale * others, free - scale * own)
