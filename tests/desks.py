@@ -48,7 +48,7 @@ class Plan:
     books: int
     tracker: str
     reconnects: bool
-    recovers: bool
+    recovers: str
     second: float
     seconds: float
     ending: str
@@ -83,7 +83,7 @@ class Plan:
             books=pick(0, 4, 3, 2, 40, 1),
             tracker=pick("none", 2, "named", 2, "all", 1),
             reconnects=chance.random() < 0.3,
-            recovers=chance.random() < 0.15,
+            recovers=pick("", 17, "all", 2, "one", 1),
             second=chance.uniform(55, 58) if whole_minute else chance.uniform(0, 60),
             seconds=66 if whole_minute else chance.uniform(2, 14 if times == 1 else 4),
             ending=pick("flatten", 2, "cancel_all", 1, "empty ladders", 1),
@@ -249,7 +249,7 @@ class Desk:
             if wanted:
                 self.spawn(work())
         if plan.recovers:
-            self.spawn(self.anyone().recover())
+            self.spawn(self.anyone().recover(None if plan.recovers == "all" else self.names[0]))
 
     # The judge
 
@@ -279,7 +279,7 @@ class Desk:
     def judge_waits(self):
         plan = self.plan
         burst = plan.resting and plan.symbols > 3 * self.scale  # which is more than the entries' floor
-        held = plan.recovers and plan.share < 1  # ladders wait until `recover` has its list, of 40 weight
+        held = plan.recovers == "all"  # ladders wait for its list of 40 weight, which is upkeep
         for kind, is_modest in (("quote", not held), ("exit", True), ("read", True), ("hedge", not burst)):
             if is_modest and (waits := self.waits[kind]):
                 self.check(f"a modest {kind} is prompt", max(waits) <= PROMPT, max(waits))
