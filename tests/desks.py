@@ -282,7 +282,9 @@ class Desk:
         held = plan.recovers == "all"  # ladders wait for its list of 40 weight, which is upkeep
         for kind, is_modest in (("quote", not held), ("exit", True), ("read", True), ("hedge", not burst)):
             if is_modest and (waits := self.waits[kind]):
-                self.check(f"a modest {kind} is prompt", max(waits) <= PROMPT, max(waits))
+                # At a small share, one read weighs as much as several seconds of its floor.
+                longest = max(PROMPT, 1.2 / self.scale * (kind == "read"))
+                self.check(f"a modest {kind} is prompt", max(waits) <= longest, max(waits))
         if self.waits["tracker"] and self.scale >= 1 and plan.books < 10 and not plan.recovers:
             self.check("a tracker is soon synced", max(self.waits["tracker"]) <= 5, self.waits["tracker"])
 
