@@ -95,6 +95,7 @@ class Parts:
             await SocketKeeper(session, session.settings.credentials).start()
         session.tasks.spawn(session.timekeeper.run())
         session.tasks.spawn(self.rulebook.run())
+        session.tasks.spawn(self.queries.keep_deposits_true())
 
     async def close(self, grace: float) -> None:
         """Account for every write, then release every task and connection. A second call waits for the first."""

@@ -279,7 +279,7 @@ class Desk:
     def judge_waits(self):
         plan = self.plan
         burst = plan.resting and plan.symbols > 3 * self.scale  # which is more than the entries' floor
-        held = plan.recovers == "all"  # ladders wait for its list of 40 weight, which is upkeep
+        held = plan.recovers == "all" or (plan.recovers and self.scale < 0.5)  # ladders wait for its upkeep
         for kind, is_modest in (("quote", not held), ("exit", True), ("read", True), ("hedge", not burst)):
             if is_modest and (waits := self.waits[kind]):
                 # At a small share, one read weighs as much as several seconds of its floor.

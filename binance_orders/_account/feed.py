@@ -7,7 +7,7 @@ import copy
 from collections.abc import Callable
 from urllib.parse import quote
 
-from binance_orders._governor.lanes import EXIT
+from binance_orders._governor.lanes import RENEWAL
 from binance_orders._model import from_events
 from binance_orders._model.events import (
     AlgoUpdate,
@@ -123,7 +123,7 @@ class Feed:
     async def connect(self, on_frame: Callable[[bytes], None]) -> Channel:
         """A connection on the account's listen key, which is renewed for as long as it lasts."""
         session = self._session
-        key = await session.call(session.api.start_stream, {}, decode.listen_key, lane=EXIT)
+        key = await session.call(session.api.start_stream, {}, decode.listen_key, lane=RENEWAL)
         self._asked_ms, url = session.clock.ms(), session.settings.addresses.stream + quote(key, safe="")
         channel = await session.open_socket(session.api.open_stream, url, on_frame, DEFAULT_MAX_WAIT)
         renewing = session.tasks.spawn(self._keep_key(key, channel))
@@ -159,7 +159,9 @@ class Feed:
         while channel.is_open:
             await asyncio.sleep(pause)
             try:
-                reply = await session.call(session.api.renew_stream, {}, decode.done, max_wait=5.0, lane=EXIT)
+                reply = await session.call(
+                    session.api.renew_stream, {}, decode.done, max_wait=5.0, lane=RENEWAL
+                )
                 gone, pause = reply.get("listenKey", key) != key, _RENEW_EVERY
             except OrderError as error:
                 log.warning("the listen key was not renewed: %s", error)

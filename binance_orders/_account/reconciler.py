@@ -35,6 +35,7 @@ Scope = frozenset[str] | None  # a tracker's symbols; `None` is all of them
 _USUAL_LAG, _LONGEST_LAG = 1.0, 10.0
 _LONGEST_INVISIBLE = 60.0
 _AUDIT_AFTER = 3.0  # of silence on the stream while orders rest
+_AUDIT_WEIGHT = 3  # of a book, and now and then the positions
 _OVERLAP_MS = 5000  # how far before a gap's start the history is read
 _FEW_LOOKUPS = 5  # beyond which a page of history weighs less
 _FEW_SYMBOLS = 4  # beyond which a gap's history is read only for those that have traded
@@ -182,9 +183,8 @@ class Reconciler:
         while True:
             look_at = min(self._looks, default=math.inf)
             doubt_at = min((it.due for it in self._doubts.values()), default=math.inf)
-            audit_at = max(self._feed.heard_at, self._audited_at) + self._session.permits.check_interval(
-                _AUDIT_AFTER
-            )
+            interval = self._session.permits.check_interval(self, _AUDIT_WEIGHT, _AUDIT_AFTER)
+            audit_at = max(self._feed.heard_at, self._audited_at) + interval
             late_until = self._feed.late_until if self._feed.late_until > now() else math.inf
             try:
                 if look_at <= now():
@@ -192,7 +192,7 @@ class Reconciler:
                 elif doubt_at <= now():
                     await self._resolve_doubts()
                 elif audit_at <= now():
-                    await self._audit()
+                    await self._audit(interval)
                 else:
                     self._wake.clear()
                     with contextlib.suppress(TimeoutError):
@@ -226,7 +226,7 @@ class Reconciler:
         elif not self._looks and self._gap_ms == gap_ms:
             self._gap_ms = None
 
-    async def _audit(self) -> None:
+    async def _audit(self, interval: float) -> None:
         """Check one book of one symbol. A change that the stream has not told of then fails to be echoed."""
         store, asked, self._audited_at = self._store, self._store.serial, self._session.now()
         recently = self._audited_at - _LONGEST_INVISIBLE
@@ -240,7 +240,7 @@ class Reconciler:
                 for record in list(store.resting[symbol]):
                     if record.algo == algo and record.heard_serial <= asked and self._follows(record):
                         self._doubt(record, 0.0)
-        silence = self._session.permits.check_interval(_LONGEST_LAG)
+        silence = _LONGEST_LAG * interval / _AUDIT_AFTER
         if self._scopes and self._audited_at >= max(self._feed.heard_at, self._positions_at) + silence:
             rows = await self._account.positions(None, _AUDIT_AFTER, UPKEEP)  # for what other programs do
             self._positions_at = self._session.now()
@@ -313,7 +313,7 @@ class Reconciler:
             return False
         if record.has_handle and last.ended:
             return not last.is_complete(fills=True)
-        tracked = last.created_ms > self._began_ms and self._is_tracked(last)
+        tracked = last.created_ms > self._began_ms and self._is_tracked(last) and self._store.holds(last)
         return (tracked or record.has_handle) and last.filled < last.info.executed_qty
 
     def _doubt(self, record: OrderRecord, delay: float) -> None:
@@ -416,8 +416,7 @@ class Reconciler:
     async def _symbols_with_fills(self, since_ms: int, asked: int, everywhere: bool) -> set[str]:
         """Those that may have fills since then which the store lacks, by reads of the whole account."""
         if everywhere:
-            await self._read_orders(None, since_ms)
-            symbols = set[str]()
+            symbols = await self._read_orders(None, since_ms)
         else:
             symbols = await self._history.traded(self._recent(since_ms), DEFAULT_MAX_WAIT)
         self._check_unlisted(asked)
@@ -433,10 +432,14 @@ class Reconciler:
             self._feed.expect_an_event()
         return current
 
-    async def _read_orders(self, symbol: str | None, since_ms: int) -> None:
+    async def _read_orders(self, symbol: str | None, since_ms: int) -> set[str]:
+        """Returns the symbols on which they have traded more than is known."""
+        short = set()
         for info in await self._history.orders(symbol, self._recent(since_ms), None, False, DEFAULT_MAX_WAIT):
             if symbol or self._rulebook.lists(info.symbol):  # either host may return both markets' rows
-                self._store.apply(info, Source.READ)
+                record = self._store.apply(info, Source.READ)
+                short |= {info.symbol} if record.filled < (info.executed_qty or 0) else set()
+        return short
 
     async def _read_trades(self, symbol: str, since_ms: int) -> None:
         for trade in await self._history.trades(symbol, self._recent(since_ms), None, DEFAULT_MAX_WAIT):

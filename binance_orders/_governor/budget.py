@@ -99,7 +99,9 @@ class AccountBudget:
         for bucket in self.buckets:
             if now >= bucket.turn_at:
                 bucket.roll(now)
-        self.buckets[MINUTE].foreign = self.buckets[TEN].foreign
+        ten, minute, _ = self.buckets
+        minute.foreign = ten.foreign
+        minute.behind[ENTRY] |= ten.behind[ENTRY]  # a flood shows within ten seconds
 
     def pause_for(self, cost: Cost) -> Pause:
         """The longest pause that applies to a request."""

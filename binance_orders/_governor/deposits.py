@@ -37,6 +37,10 @@ class Deposits:
         rule, orders = _to_empty if self._is_over(_AMPLE) else _to_cancel_singly, self._orders
         return sum(rule(orders[it] + books.count(it)) - rule(orders[it]) for it in set(books))
 
+    def crowding(self) -> list[Book]:
+        """The books that have deposits, if those have grown large."""
+        return sorted(self._orders) if self._orders and self._is_over(_AMPLE) else []
+
     def can_hold(self, books: Sequence[Book]) -> bool:
         """Whether the weight limit could cover orders in these books too."""
         return all(map(self._orders.__contains__, books)) or not self._is_over(_MOST)

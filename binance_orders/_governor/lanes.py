@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-# The first two are exits whose weight was set aside beforehand: cancels of what rests, and countdown renewals.
+# The first two are exits whose weight was set aside beforehand: cancels of what rests, and renewals of
+# countdowns, which listen keys join.
 PULL, RENEWAL, EXIT, QUOTE, ENTRY, UPKEEP, READ = LANES = range(7)
 
 # As fractions of a limit, less its reserve and what is set aside.

@@ -21,7 +21,6 @@ from binance_orders.errors import ClientClosed, ConfigurationError, NotSent
 # wait happens in the queue, where it is measured and where exits go first.
 MAX_IN_FLIGHT = (400, 400, 300, 250, 200, 200, 200)
 _WEIGHT_TO_PULL_A_SYMBOL = 5
-_CHECKS_WEIGHT = 200  # a minute, for all of one client's periodic checks
 
 
 class _Acquirer(QueuedRequest, kw_only=True, eq=False):
@@ -50,12 +49,15 @@ class Permits:
         self._in_flight = 0
         self.deposits = Deposits(budget, queue.wake)
         self._closed = False
-        queue.spenders += 1
 
     @property
-    def clients(self) -> int:
+    def processes(self) -> int:
         """How many share the weight."""
-        return self.queue.spenders
+        return 1
+
+    def covers_others(self) -> bool:
+        """Whether this client has deposits for other programs' orders. The first to ask does, in a lone process."""
+        return self.processes == 1 and self.queue.coverers.setdefault(self.budget.key, self) is self
 
     def try_take(
         self, endpoint: Endpoint, lane: int, packable: bool, books: Sequence[Book] = ()
@@ -111,14 +113,21 @@ class Permits:
         """How many quotes of other processes should go before this request."""
         return 0
 
-    def check_interval(self, seconds: float) -> float:
-        """How long to wait for a periodic check: longer than `seconds` if all clients' would outgrow upkeep's floor.
+    def check_interval(self, check: object, weight: int, seconds: float) -> float:
+        """How long to wait between checks of this weight: over `seconds` if all checks would outgrow upkeep's floor.
 
-        Upkeep stays in use for as long as this is called.
+        A check counts, and upkeep is in use, while this keeps being called. Other processes are taken to check alike.
         """
-        self.budget.expect(self.now(), UPKEEP, orders=False)
-        floor = WEIGHT_FLOORS[UPKEEP] * self.budget.weight.allowance[UPKEEP]
-        return seconds * max(1.0, _CHECKS_WEIGHT * self.clients / floor)
+        now, checks, bucket = self.now(), self.queue.checks, self.budget.weight
+        self.budget.expect(now, UPKEEP, orders=False)
+        checks.pop(check, None)
+        for key in [key for key, (_, until) in checks.items() if until < now]:
+            del checks[key]
+        wanted = (weight / seconds + sum(rate for rate, _ in checks.values())) * bucket.length
+        floor = WEIGHT_FLOORS[UPKEEP] * min(bucket.allowance[UPKEEP], bucket.limit / self.processes)
+        interval = seconds * max(1.0, wanted / floor)
+        checks[check] = weight / seconds, now + 2 * interval
+        return interval
 
     def admit(self, group: list[QueuedRequest], permit: Permit) -> None:
         """The queue has charged `permit` for these requests."""
@@ -203,7 +212,8 @@ class Permits:
 
     def close(self) -> None:
         """Refuse what is queued, and whatever comes later."""
-        self.queue.spenders -= not self._closed
+        if self.queue.coverers.get(self.budget.key) is self:
+            del self.queue.coverers[self.budget.key]
         self._closed = True
         self.deposits.close()
         self.queue.evict(self, ClientClosed, "not sent: the client was closed")

@@ -28,8 +28,8 @@ class SharedPermits(Permits):
         self._member = member
 
     @property
-    def clients(self) -> int:
-        return super().clients + self._member.others
+    def processes(self) -> int:
+        return 1 + self._member.others
 
     async def join(self) -> None:
         await self._member.attach(self)

@@ -13,7 +13,7 @@ from binance_orders._session.tasks import all_of, stop
 from binance_orders._wire import decode, market
 from binance_orders._wire.decode import Decoder
 from binance_orders._wire.encode import Params
-from binance_orders._wire.endpoints import Endpoint
+from binance_orders._wire.endpoints import WEIGHT, Endpoint
 from binance_orders._wire.outcome import Failure
 
 T = TypeVar("T")
@@ -29,6 +29,7 @@ class Watch:
         self._session = session
         self._checks: dict[Check, tuple[float, list[str]]] = {}  # when each was added, and its symbols
         self._one_symbol = False
+        self._weight = 0  # of the latest round
         self._task: asyncio.Task[None] | None = None
         self._reads: dict[object, asyncio.Task[Any]] = {}  # of the present round
 
@@ -61,6 +62,7 @@ class Watch:
             params: Params = {"symbol": symbol} if symbol else {}
             call = self._session.call(endpoint, params, decoder, max_wait=_MAX_WAIT, lane=UPKEEP)
             self._reads[key] = asyncio.create_task(call)
+            self._weight += endpoint.cost.worst[WEIGHT]
         result: T = await asyncio.shield(self._reads[key])
         return result
 
@@ -68,7 +70,8 @@ class Watch:
         session = self._session
         while True:
             since = session.now()
-            await asyncio.sleep(session.permits.check_interval(_CHECK_AFTER))
+            await asyncio.sleep(session.permits.check_interval(self, self._weight, _CHECK_AFTER))
+            self._weight = 0
             self._one_symbol = len({it for _, symbols in self._checks.values() for it in symbols}) == 1
             try:
                 await all_of(

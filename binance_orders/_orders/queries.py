@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
+import contextlib
+import itertools
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
 
-from binance_orders._governor.lanes import READ
+from binance_orders._governor.lanes import READ, UPKEEP
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.record import OrderRecord, Source, state_of
 from binance_orders._orders.store import OrderStore
@@ -18,6 +21,7 @@ from binance_orders._wire.outcome import Failure, Verdict
 from binance_orders.errors import AuthenticationFailed, OrderError, OrderNotFound, RateLimited, Rejected
 
 Guard = Callable[[str], AbstractContextManager[None]]  # it may swallow a symbol's error
+_LONGEST_LAG, _BOOKS_PER_CHECK = 10.0, 3
 
 
 class Queries:
@@ -90,7 +94,7 @@ class Queries:
         as_listed: bool = False,
     ) -> list[OrderInfo]:
         """The open orders of one symbol, or of all, and unless `as_listed` not those known to have ended since."""
-        api = self._api
+        api, asked_at = self._api, self._session.now()
         endpoints = (api.open, api.open_algo) if symbol else (api.open_everywhere, api.open_algo_everywhere)
         params: Params = {"symbol": symbol} if symbol else {}
         lists = await all_of(
@@ -100,6 +104,8 @@ class Queries:
             )
         )
         latest = [self._latest(info) for orders in lists for info in orders]
+        for algo in self.books(conditional):
+            self._store.note_list(symbol, algo, asked_at - _LONGEST_LAG)
         records = (self._store.get(it.symbol, it.algo_id is not None, it.order_id) for it in latest)
         return [
             it
@@ -122,6 +128,18 @@ class Queries:
             return orders
 
         return [it for each in await all_of(*map(read, sorted(symbols))) for it in each]
+
+    async def keep_deposits_true(self) -> None:
+        """Only the open lists tell that an order never arrived or, with no user stream, has filled. It never returns."""
+        turns = itertools.count()
+        while True:
+            await asyncio.sleep(_LONGEST_LAG)
+            books = [] if self._store.streaming else self._session.permits.deposits.crowding()
+            lost = [it.record for it in self._store.writes if it.lost and it.result is not None]
+            books += sorted({it.book for it in lost if it.deposited and it.info is None})
+            for _ in books[:_BOOKS_PER_CHECK]:
+                with contextlib.suppress(OrderError):
+                    await self.open(*books[next(turns) % len(books)], _LONGEST_LAG, UPKEEP)
 
     def _latest(self, info: OrderInfo) -> OrderInfo:
         """What a read says, unless newer word has come by another way."""

@@ -325,9 +325,12 @@ class Sender:
         self._permits.deposits.add(record.book, paid=paid)
 
     def _on_rest(self, record: OrderRecord) -> None:
-        """Where clients share the weight, each covers its own orders, or every one would cover them all."""
         first = record.parent or record
-        if self._permits.clients == 1 or first.placed_serial or self._store.ids.parse(record.client_order_id):
+        if (
+            first.placed_serial
+            or self._store.ids.parse(record.client_order_id)
+            or self._permits.covers_others()
+        ):
             self._deposit(record, paid=False)
 
     def _depart(self, writes: list[Write], request: Request, at: float = 0.0) -> bool:

@@ -86,6 +86,10 @@ class OrderStore:
         """The orders for whose cancels the governor keeps weight."""
         return [it for it in self._records if it.deposited]
 
+    def holds(self, record: OrderRecord) -> bool:
+        """Whether a record has not been forgotten."""
+        return record in self._records
+
     def latest_placed(self, symbol: str | None, algo: bool) -> OrderRecord | None:
         """The newest order that this client has placed in a book, on one symbol or on any."""
         placed = (it for it in self._records if it.placed_serial and it.info and it.algo == algo)
@@ -177,6 +181,13 @@ class OrderStore:
         record.unlisted |= unlisted
         record.unsure |= unsure
         self._changed(record)
+
+    def note_list(self, symbol: str | None, algo: bool, settled_by: float) -> None:
+        """An open list has been taken in. Orders of which nothing has been heard since then need no deposit."""
+        for record in self.deposited():
+            meant = record.algo == algo and symbol in (None, record.symbol) and record.heard_at < settled_by
+            if meant and all(it.in_the_way_until() < settled_by for it in record.writes):
+                self._vacate(record)
 
     def mark_swept(self, record: OrderRecord) -> None:
         """An order rested when a sweep of its book left, and the sweep has run."""
@@ -367,23 +378,21 @@ class OrderStore:
     def _changed(self, record: OrderRecord) -> None:
         if (rests := record.rests) != (record in self.resting[record.symbol]):
             self._index(record, rests)
-        if record.deposited and not rests and record.info is not None:
-            self._vacate(record)
+        if rests != record.deposited and (info := record.info) is not None:
+            if not rests:
+                self._vacate(record)
+            elif can_rest(info.type, info.time_in_force):
+                self.on_rest(record)
         if record.waiters or record.parent:
             record.wake()
         for observer in self.observers:
             observer(record)
 
     def _index(self, record: OrderRecord, rests: bool) -> None:
-        resting, info = self.resting[record.symbol], record.info
-        if info is None or rests == (record in resting):
-            return
-        if not rests:
-            del resting[record]
-            return
-        resting[record] = None
-        if not record.deposited and can_rest(info.type, info.time_in_force):
-            self.on_rest(record)
+        if rests:
+            self.resting[record.symbol][record] = None
+        else:
+            self.resting[record.symbol].pop(record, None)
 
     def _vacate(self, record: OrderRecord) -> None:
         record.deposited = False

@@ -339,3 +339,17 @@ async def test_a_level_that_failed_is_tried_again_by_the_same_ladder(client, sim
     assert [type(it) for it in (await client.requote("BTCUSDT", wanted)).errors] == [bo.PostOnlyRejected]
     sim.set_price("BTCUSDT", 61000)
     assert counts(await client.requote("BTCUSDT", wanted)) == [0, 0, 1, 0]
+
+
+async def test_a_hook_may_give_a_ladder_while_quotes_are_pulled(connect, sim):
+    ladders = []
+
+    def on_sent(_):
+        if ladders:
+            client.submit_quotes("BTCUSDT", ladders.pop())
+
+    client = await connect(hooks=bo.Hooks(sent=on_sent))
+    await client.requote("BTCUSDT", [bid(59000), bid(58000)])
+    ladders.append([bid(57000)])
+    assert not (await client.requote("BTCUSDT", [bid(59000)])).errors
+    await until(lambda: [it.price for it in sim.open_orders()] == [57000])

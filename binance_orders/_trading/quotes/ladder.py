@@ -27,6 +27,7 @@ class Ladder:
         self.quotes = quotes
         self.calls: list[Call] = []
         self.current: Wanted | None = None  # the latest ladder, while every level rests or is on its way
+        self.is_sending = False  # so a hook may be running, whose ladder must wait until this step is over
         self._sending = sending
         self._now, self._loop = sending.session.now, sending.session.loop
         self._on_over = on_over
@@ -44,6 +45,7 @@ class Ladder:
 
     def begin(self, call: Call) -> None:
         """Work towards a new ladder. A level keeps its turn, and its time, from when it first went wrong."""
+        pursued = set(self._open)
         self.stop("a newer ladder replaced it", superseded=True, keep_turns=True)
         for quote in self.quotes:
             if quote.gone:
@@ -53,7 +55,7 @@ class Ladder:
             terms, level, quote.attempts = quote.usable(), quote.level, 0
             if level is None or plan.is_good(terms, level, quote.tolerance):
                 quote.wrong_since = None
-            elif quote.wrong_since is None:
+            elif quote.wrong_since is None or quote not in pursued:
                 quote.wrong_since = call.began
             quote.deadline = ((terms and quote.wrong_since) or call.began) + call.wanted.max_wait
         self._by_record = {it.record: it for it in self.quotes if it.record}
@@ -127,10 +129,14 @@ class Ladder:
                     unwanted.append(quote)
             elif quote.gone or quote.pending(now) or not self._is_good(quote):
                 self.current = None
-        if unwanted:
-            self._pull(unwanted, now)
-        if due:
-            self._sending.ask(self, [it for it in due if it.state is State.QUEUED and it in self._open])
+        self.is_sending = True
+        try:
+            if unwanted:
+                self._pull(unwanted, now)
+            if due:
+                self._sending.ask(self, due)
+        finally:
+            self.is_sending = False
         for call in () if self._changed else list(self.calls):  # a quote sees its result before its call does
             if call.collect() and call in self.calls:
                 self.calls.remove(call)

@@ -104,8 +104,15 @@ class Quoting:
             ladder.stop("a newer ladder replaced it", superseded=True)
             self._early[symbol] = serial, wanted
             self._start_listening()
+        elif ladder.is_sending:
+            self._session.loop.call_soon(self._begin, symbol, serial, wanted)
         else:
             ladder.begin(Call(wanted, self._session.now(), None))
+
+    def _begin(self, symbol: str, serial: int, wanted: Wanted) -> None:
+        """Take up a ladder that had to wait, unless something has outranked it since."""
+        if self._latest[symbol] == serial and not self._sender.closing:
+            self._ladder(symbol).begin(Call(wanted, self._session.now(), None))
 
     def stop(self, symbol: str) -> None:
         """`cancel_all` outranks every ladder asked for before it."""
@@ -231,8 +238,8 @@ class Quoting:
         for symbol, (serial, wanted) in early.items():
             if failure is not None:
                 self._report(symbol, [copy.copy(failure)])
-            elif self._latest[symbol] == serial and not self._sender.closing:
-                self._ladder(symbol).begin(Call(wanted, self._session.now(), None))
+            else:
+                self._begin(symbol, serial, wanted)
         return failure
 
 
