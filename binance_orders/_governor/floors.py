@@ -102,7 +102,10 @@ class Floors:
     def _held_back(self, lane: int, rate: float, seconds: float) -> float:
         """What a class must leave of its own floor, which comes at this rate."""
         if lane != QUOTE:
-            return rate * max(0.0, seconds - _REFILL_IS_NEAR) * _TRICKLE if self.is_behind(lane) else 0.0
+            trickles = (
+                self.is_behind(lane) and self.left[lane] < math.inf
+            )  # its first request may be a heavy one
+            return rate * max(0.0, seconds - _REFILL_IS_NEAR) * _TRICKLE * trickles
         lead = rate * min(seconds, _HORIZON) / 2
         return rate * seconds - (min(lead, max(lead / 10, _LEAST_LEAD)) if self.is_behind(lane) else lead)
 

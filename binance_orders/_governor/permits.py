@@ -21,6 +21,7 @@ from binance_orders.errors import ClientClosed, ConfigurationError, NotSent
 # wait happens in the queue, where it is measured and where exits go first.
 MAX_IN_FLIGHT = (400, 400, 300, 250, 200, 200, 200)
 _WEIGHT_TO_PULL_A_SYMBOL = 5
+_CHECKS_SHARE = 0.75 * WEIGHT_FLOORS[UPKEEP]  # the rest is for snapshots and history
 
 
 class _Acquirer(QueuedRequest, kw_only=True, eq=False):
@@ -124,8 +125,8 @@ class Permits:
         for key in [key for key, (_, until) in checks.items() if until < now]:
             del checks[key]
         wanted = (weight / seconds + sum(rate for rate, _ in checks.values())) * bucket.length
-        floor = WEIGHT_FLOORS[UPKEEP] * min(bucket.allowance[UPKEEP], bucket.limit / self.processes)
-        interval = seconds * max(1.0, wanted / floor)
+        room = _CHECKS_SHARE * min(bucket.allowance[UPKEEP], bucket.limit / self.processes)
+        interval = seconds * max(1.0, wanted / room)
         checks[check] = weight / seconds, now + 2 * interval
         return interval
 

@@ -130,7 +130,7 @@ class Queries:
         return [it for each in await all_of(*map(read, sorted(symbols))) for it in each]
 
     async def keep_deposits_true(self) -> None:
-        """Only the open lists tell that an order never arrived or, with no user stream, has filled. It never returns."""
+        """Until cancelled. Only open lists tell that an order never arrived or, with no user stream, has filled."""
         turns = itertools.count()
         while True:
             await asyncio.sleep(_LONGEST_LAG)

@@ -236,7 +236,7 @@ async def test_quiet_books_share_their_checks(sim, connect, make_governor, share
         await at_second(sim, 0.1)
         await at_second(sim, 59.9)
         assert all(it.synced for it in books)
-        assert client.budget().weight_1m.used < 120 * share**0.5
+        assert client.budget().weight_1m.used < min(120, 480 * share)
         sim.mute_streams()
         sim.set_price(names[7], 60100)
         await until(lambda: not books[7].synced, 8 / share)

@@ -38,6 +38,8 @@ async def test_deposits_come_back_for_orders_that_filled_unheard_or_never_arrive
         await client.place(bid(2900, 1, "ETHUSDT"))
     assert client.budget().weight_1m.reserve > reserve + 50
     await asyncio.sleep(40)
+    assert client.budget().weight_1m.reserve < reserve + 25
+    await client.open_orders("BTCUSDT")
     assert client.budget().weight_1m.reserve == reserve
 
 
