@@ -41,6 +41,22 @@ class Holding:
         return profit
 
 
+@dataclass(slots=True)
+class Drop:
+    """User stream events that are to go missing."""
+
+    times: int
+    name: str | None
+    symbol: str | None
+
+    def takes(self, event: dict[str, Any]) -> bool:
+        """Whether this is one, which is then counted."""
+        about = [event, event.get("o", {}), *event.get("a", {}).get("P", ())]
+        meant = self.name in (None, event["e"]) and self.symbol in (None, *(it.get("s") for it in about))
+        self.times -= meant
+        return meant
+
+
 class Book:
     """The ordinary orders or the algo orders. Ended orders are forgotten beyond `history`."""
 
@@ -92,6 +108,7 @@ class Account:
         self.isolated: set[str] = set()
         self.reduce_only = False  # the quantitative rules have tripped
         self.listeners: dict[str, list[Callable[[dict[str, Any]], None]]] = {"fapi": [], "dapi": []}
+        self.drops: list[Drop] = []
         self.on_change: Callable[[SimOrder, SimTrade | None], None] | None = None
 
     def book(self, algo: bool) -> Book:

@@ -11,14 +11,21 @@ from binance_orders.sim import _events, _instruments, _parse, _triggers
 from binance_orders.sim._account import Account
 from binance_orders.sim._clock import ExchangeClock
 from binance_orders.sim._depth import Level, is_better, opposite
-from binance_orders.sim._instruments import Instrument
+from binance_orders.sim._instruments import BAND, Instrument
 from binance_orders.sim._meter import SimLimits
-from binance_orders.sim._records import CONDITIONAL_TYPES, ZERO, SimOrder, SimTrade, Stats
+from binance_orders.sim._records import (
+    CONDITIONAL_TYPES,
+    LIQUIDATED,
+    STOP_TRIGGERED,
+    ZERO,
+    SimOrder,
+    SimTrade,
+    Stats,
+)
 from binance_orders.sim._refusal import Refusal
 
 MAKER_FEE, TAKER_FEE = Decimal("0.0002"), Decimal("0.0005")
 _POST_ONLY = ("GTX", "RPI")
-_STOP_TRIGGERED = 8
 
 
 class Engine:
@@ -27,7 +34,7 @@ class Engine:
     def __init__(self, clock: ExchangeClock, limits: SimLimits, stats: Stats) -> None:
         self.instruments = _instruments.standard()
         self.accounts: dict[str, Account] = {}
-        self.stops_need_position = False
+        self.stops_need_position = self.limits_block_closes = False
         self.triggers_to_reject = 0
         self.hide_for_ms = 0  # how long new orders stay invisible to queries
         self._clock = clock
@@ -124,6 +131,22 @@ class Engine:
     def cancel_all(self, account: Account, symbol: str, algo: bool) -> None:
         for order in list(account.book(algo).open[symbol].values()):
             self.end(account, order, "CANCELED")
+
+    def take_over(self, account: Account, order: SimOrder, *, adl: bool) -> None:
+        """Reduce a position by an order of the exchange's own. A liquidation first expires the symbol's orders."""
+        instrument = self.instruments[order.symbol]
+        for algo in () if adl else (False, True):
+            for other in list(account.book(algo).open[order.symbol].values()):
+                other._expiry_reason = LIQUIDATED
+                self.end(account, other, "EXPIRED")
+        order.client_order_id = "adl_autoclose" if adl else f"autoclose-{self._clock.ms()}"
+        order.price, order.time_in_force, order.orig_type = (
+            instrument.on_grid(instrument.mark),
+            "IOC",
+            order.type,
+        )
+        self.accept(account, order)
+        self.fill(account, order, order.quantity, order.price, maker=False)
 
     def pay_funding(self, instrument: Instrument, rate: Decimal) -> None:
         for account in self.accounts.values():
@@ -236,14 +259,12 @@ class Engine:
         if order.type == "LIMIT":
             order.price = order.price or _matched_price(instrument, order.side, order.price_match)
             _parse.check_price_band(instrument, order.side, order.price)
-        if order.reduce_only:
-            others = () if order.type == "MARKET" else account.orders.open[order.symbol].values()
-            covered = sum(
-                other.quantity - other.executed_qty
-                for other in others
-                if other.reduce_only and other.type == "LIMIT" and other.side == order.side
+        elif _is_outside_the_band(instrument, order.side):
+            raise Refusal(
+                -4131, "The counterparty's best price does not meet the PERCENT_PRICE filter limit."
             )
-            if covered >= account.reducible(order):
+        if order.reduce_only:
+            if not self._has_room_to_reduce(account, order):
                 raise Refusal(-2022, "ReduceOnly Order is rejected.")
         else:
             value = instrument.value(order.quantity, order.price or instrument.mark)
@@ -261,6 +282,20 @@ class Engine:
             and sum(it for _, it in _liquidity(order, instrument)) < order.quantity
         ):
             raise Refusal(-5021, "The FOK order could not be filled immediately, and is rejected.")
+
+    def _has_room_to_reduce(self, account: Account, order: SimOrder) -> bool:
+        """Resting reduce-only orders have first call on the position, unless a market order is for all of it."""
+        held = account.reducible(order)
+        covered = sum(
+            it.quantity - it.executed_qty
+            for it in account.orders.open[order.symbol].values()
+            if it.reduce_only and it.type == "LIMIT" and it.side == order.side
+        )
+        if order.type != "MARKET":
+            return covered < held
+        if order.quantity < held:
+            return covered + order.quantity <= held
+        return bool(held) and not (covered and self.limits_block_closes)
 
     def _prevent_self_trade(self, account: Account, taker: SimOrder) -> None:
         mode = taker.self_trade_prevention_mode
@@ -333,7 +368,7 @@ class Engine:
             self.end(account, stop, "TRIGGERED")
         else:
             stop.update_time = stop.trigger_time
-            spent = dataclasses.replace(stop, status="EXPIRED", _expiry_reason=_STOP_TRIGGERED)
+            spent = dataclasses.replace(stop, status="EXPIRED", _expiry_reason=STOP_TRIGGERED)
             _events.order_changed(account, instrument, spent, "EXPIRED")
             stop.type, stop.quantity, stop.price = live.type, live.quantity, live.price
             _events.order_changed(account, instrument, stop, "NEW")
@@ -347,6 +382,11 @@ class Engine:
 
 def _crossed(order: SimOrder, price: Decimal) -> bool:
     return order.price >= price if order.side == "BUY" else order.price <= price
+
+
+def _is_outside_the_band(instrument: Instrument, side: str) -> bool:
+    away = instrument.touch(side) - instrument.mark
+    return (away if side == "BUY" else -away) > BAND * instrument.mark
 
 
 def _takes(order: SimOrder, instrument: Instrument) -> bool:

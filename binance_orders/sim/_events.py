@@ -14,6 +14,10 @@ def publish(account: Account, market: str, now: int, name: str, fields: Json) ->
     event = {"e": name, "E": now, "T": now, **fields}
     if market == "dapi":
         event["i"] = account.name
+    for drop in account.drops:
+        if drop.takes(event):
+            account.drops = [it for it in account.drops if it.times]
+            return
     for listener in account.listeners[market]:
         listener(event)
 
@@ -86,11 +90,11 @@ def filled(account: Account, instrument: Instrument, order: SimOrder, fill: SimT
     """A fill's events, in the order in which Binance has been seen to send them."""
     if account.listeners[instrument.market]:
         _traded(account, instrument, order, fill)
-    order_changed(account, instrument, order, "TRADE", fill)
+    order_changed(account, instrument, order, "CALCULATED" if order.type == "LIQUIDATION" else "TRADE", fill)
 
 
 def _traded(account: Account, instrument: Instrument, order: SimOrder, fill: SimTrade) -> None:
-    if instrument.market == "fapi":
+    if instrument.market == "fapi" and order.type != "LIQUIDATION":
         lite = {
             "s": fill.symbol,
             "c": order.client_order_id,

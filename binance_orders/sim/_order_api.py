@@ -14,7 +14,7 @@ from binance_orders.sim._refusal import Refusal, invalid, missing
 from binance_orders.sim._render import Json
 
 Row = TypeVar("Row", SimOrder, SimTrade)
-_WEEK_MS, _REACH_MS = 7 * 86_400_000, 90 * 86_400_000
+_UNFILLED_MS, _WEEK_MS, _REACH_MS = (days * 86_400_000 for days in (3, 7, 90))
 
 
 def register(routes: Routes) -> None:
@@ -171,7 +171,12 @@ def _countdown(call: Call) -> Json:
 
 def _visible(call: Call, orders: Iterable[SimOrder]) -> list[SimOrder]:
     now = call.exchange.clock.ms()
-    return [order for order in orders if order._hidden_until <= now]
+    return [order for order in orders if order._hidden_until <= now and not _is_forgotten(order, now)]
+
+
+def _is_forgotten(order: SimOrder, now: int) -> bool:
+    unfilled = order.status in ("CANCELED", "EXPIRED") and not order.executed_qty
+    return not order.is_open and now - order.time > (_UNFILLED_MS if unfilled else _REACH_MS)
 
 
 def _queried(call: Call, order: SimOrder) -> Json:
@@ -207,7 +212,8 @@ def _in_span(call: Call, rows: Iterable[Row], by_cursor: bool) -> list[Row]:
         raise Refusal(-1023, "Start time is greater than end time.")
     if end - start > _WEEK_MS:
         raise Refusal(-4165, "Maximum time interval is 7 days")
-    return [row for row in rows if row.symbol in symbols and (by_cursor or start <= row.time <= end)]
+    start, end = (now - _REACH_MS, 2**63) if by_cursor else (start, end)
+    return [row for row in rows if row.symbol in symbols and start <= row.time <= end]
 
 
 def _limit(call: Call, most: int) -> int:

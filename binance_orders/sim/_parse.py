@@ -135,7 +135,7 @@ def order(params: Params, instrument: Instrument, hedge_mode: bool, algo: bool, 
     word(params, "newOrderRespType", ("ACK", "RESULT"), -1136, "ACK")
     _read_position(params, new, hedge_mode)
     if not new.close_position:
-        new.quantity = quantity(params, instrument, kind == "MARKET")
+        new.quantity = quantity(params, instrument, kind.endswith("MARKET"))
     if kind in ("LIMIT", "STOP", "TAKE_PROFIT"):
         new.price, new.price_match = limit_price(params, instrument)
     elif "price" in params:

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 
 from binance_orders.sim._account import Account, Holding
-from binance_orders.sim._records import SimOrder, SimTrade
+from binance_orders.sim._records import STOP_TRIGGERED, SimOrder, SimTrade
 
 
 class Replica:
@@ -26,7 +26,9 @@ class Replica:
 
     def note(self, order: SimOrder, fill: SimTrade | None) -> None:
         """An order has changed, perhaps by a fill."""
-        if order._expiry_reason:  # a legacy stop's passing state, which only the stream shows
+        if (
+            order._expiry_reason == STOP_TRIGGERED
+        ):  # a legacy stop's passing state, which only the stream shows
             return
         holding = (
             dataclasses.replace(self._account.holdings[fill.symbol, fill.position_side]) if fill else None

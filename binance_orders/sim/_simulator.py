@@ -15,6 +15,7 @@ from typing import Self
 
 from binance_orders.errors import ConfigurationError
 from binance_orders.sim import _control, _keys, _tls
+from binance_orders.sim._account import Drop
 from binance_orders.sim._exchange import Exchange
 from binance_orders.sim._faults import TRANSIENT, Fault, Injection
 from binance_orders.sim._gateway import Gateway
@@ -38,6 +39,7 @@ class Simulator:
     `latency` is the round trip in seconds, or a range to draw it from. `clock_offset` is how far the
     exchange's clock is ahead of the host's. `legacy_conditionals` lets stops into `order` and
     `batchOrders`. `stops_need_position` refuses a reduce-only stop that has nothing to reduce yet.
+    With `limits_block_closes`, a resting reduce-only order blocks even a market order for the whole position.
     `countdown_cancels_stops` extends the dead-man switch to the algo book. With `lookups_miss_stops`, only the open
     list shows a waiting stop.
     `tls` is true for a new self-signed certificate, or a PEM file with one and its key, which is made if missing.
@@ -62,12 +64,14 @@ class Simulator:
         countdown_cancels_stops: bool = False,
         lookups_miss_stops: bool = False,
         tls: bool | _Path = False,
+        limits_block_closes: bool = False,
     ) -> None:
         self._exchange = Exchange(limits or SimLimits(), 0.0, max(1, history), seed)
         self._exchange.legacy_conditionals = flag("legacy_conditionals", legacy_conditionals)
         self._exchange.countdown_cancels_stops = flag("countdown_cancels_stops", countdown_cancels_stops)
         self._exchange.lookups_miss_stops = flag("lookups_miss_stops", lookups_miss_stops)
         self._exchange.engine.stops_need_position = flag("stops_need_position", stops_need_position)
+        self._exchange.engine.limits_block_closes = flag("limits_block_closes", limits_block_closes)
         self._server = Server(Gateway(self._exchange), port, partial(_control.handle, self))
         self._trusting: SSLContext | None = None
         if tls is not False:
@@ -321,6 +325,15 @@ class Simulator:
         for peer in sockets.stream_peers:
             peer.mute = True
 
+    def drop_events(
+        self, times: int = 1, *, event: str | None = None, symbol: str | None = None, account: str = _MAIN
+    ) -> None:
+        """Leave the next events out of the user stream: any, or only those of this name and about this symbol."""
+        if times < 1:
+            raise ConfigurationError(f"times must be at least 1, got {times}")
+        name = symbol and self._instrument(symbol).symbol
+        self._exchange.account(account).drops.append(Drop(times, event and event.strip().upper(), name))
+
     def delay_reads(self, seconds: _Duration, *, account: str = _MAIN) -> None:
         """Answer queries for orders, fills and positions with the state of this long ago. 0 stops it."""
         owner, replicas = self._exchange.account(account), self._exchange.replicas
@@ -361,6 +374,25 @@ class Simulator:
     def expire_order(self, order_id: int, *, account: str = _MAIN) -> None:
         """End an open order of either book unasked, as a liquidation or a delisting does."""
         self._exchange.engine.end(self._exchange.account(account), self._open(order_id, account), "EXPIRED")
+
+    def liquidate(
+        self,
+        symbol: str,
+        side: str = "BOTH",
+        *,
+        quantity: _Amount | None = None,
+        adl: bool = False,
+        account: str = _MAIN,
+    ) -> None:
+        """Expire a symbol's orders, and close a position or part of it at the mark. With `adl`, the orders stay."""
+        held, name = self.position(symbol, side, account=account), self._instrument(symbol).symbol
+        size = abs(held) if quantity is None else amount("quantity", quantity)
+        if not 0 < size <= abs(held):
+            raise ConfigurationError(f"cannot liquidate {size} of a {name} {side} position of {held}")
+        order = SimOrder(
+            name, "", "SELL" if held > 0 else "BUY", "LIQUIDATION", size, position_side=side.upper()
+        )
+        self._exchange.engine.take_over(self._exchange.account(account), order, adl=flag("adl", adl))
 
     def reject_triggers(self, times: int = 1) -> None:
         """Reject the next stops that trigger, as Binance does when the margin is short by then."""
