@@ -41,9 +41,10 @@ bench: .venv-peers/.installed-peers
 	.venv-peers/bin/python benchmarks/shared_budget.py
 	.venv-peers/bin/python benchmarks/market_maker_soak.py
 
-# The long runs of the model-based test, the killed processes and the desks. They take about two hours.
+# The long runs of the model-based test, the killed processes and the desks. They take about four hours.
 soak: .venv/.installed-dev
-	cd tests && ../.venv/bin/python -m model 1000000 && ../.venv/bin/python kills.py 200
+	cd tests && ../.venv/bin/python -m model 1000000 && ../.venv/bin/python -m model positions 1000000
+	cd tests && ../.venv/bin/python kills.py 200
 	.venv/bin/python tests/desks.py 2000
 
 .venv/pyvenv.cfg .venv-peers/pyvenv.cfg .venv-minimum/pyvenv.cfg:

@@ -13,6 +13,7 @@ import griffe
 PACKAGE = "binance_orders"
 # A private constructor may change: users get these from the client.
 MADE_BY_THE_CLIENT = (
+    "Bracket.__init__",
     "DeadManSwitch.__init__",
     "Tracker.__init__",
     "UserStream.__init__",

@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from asyncio import CancelledError
 from asyncio import _get_running_loop as _running_loop
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from ssl import SSLContext
 from types import TracebackType
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 from binance_orders._account.stream import UserStream
 from binance_orders._account.tracker import Tracker
@@ -34,17 +33,14 @@ from binance_orders._model.rules import SymbolRules
 from binance_orders._model.times import Duration, Time
 from binance_orders._model.values import Number, expected, listed
 from binance_orders._orders.handle import OrderHandle
-from binance_orders._orders.orphans import Orphans
 from binance_orders._orders.scores import Scores
-from binance_orders._orders.store import OrderStore
-from binance_orders._parts import Parts
+from binance_orders._parts import Lasting, Parts
 from binance_orders._session import other, settings
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings, option
-from binance_orders._trading.bracket import Bracket
+from binance_orders._trading.brackets.bracket import Bracket
 from binance_orders._trading.deadman.switch import DeadManSwitch
 from binance_orders._trading.flatten import Flatten
 from binance_orders._trading.quotes.call import Requote, Wanted
-from binance_orders._trading.quotes.quoting import Ladders
 from binance_orders._trading.recovery import Recovery
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder, OrderError, OutcomeUnknown
@@ -111,11 +107,10 @@ class Client:
         self._parts: Parts | None = None
         self._latest: Parts | None = None  # also while it opens, and after `close`
         self._governor: Governor | None = None
-        self._store = OrderStore(name)
+        self._lasting = Lasting(self._settings, name)
+        self._store = self._lasting.store
         self._scores = Scores(self._settings.hooks, linear=chosen == "usdm")
         self._store.observers.append(self._scores.note)
-        self._orphans = Orphans(self._store, self._settings.hooks)
-        self._ladders: Ladders = defaultdict(list)
 
     def __repr__(self) -> str:
         state = "open" if self._parts else "closed"
@@ -135,9 +130,7 @@ class Client:
         if self._latest is not None and not self._latest.closed.is_set():
             raise ConfigurationError("the client is already open, or has not finished closing")
         self._governor = self._settings.governor or default_governor(self._settings.exchange, self._governor)
-        parts = self._latest = Parts(
-            self._settings, self._governor, lambda: self._here, self._store, self._orphans, self._ladders
-        )
+        parts = self._latest = Parts(self._settings, self._governor, lambda: self._here, self._lasting)
         self._scores.now_ms = parts.session.clock.ms
         await parts.open()
         self._parts = parts
@@ -351,27 +344,36 @@ class Client:
         *,
         stop_loss: Number,
         take_profit: Number | None = None,
+        working_type: words.WorkingType | str | None = None,
         max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> Bracket:
         """Place a stop and a target at these trigger prices, and then the entry. When one exit ends the trade, the
         other and any unfilled entry are cancelled.
 
+        They watch the last price, or with `working_type="MARK_PRICE"` the mark.
         If an exit fails, no entry is sent. If the entry's outcome is unknown, that is raised, and the bracket goes on.
         """
         stop = values.positive("stop_loss", stop_loss)
         target = None if take_profit is None else values.positive("take_profit", take_profit)
-        return await self._here.bracket(
-            expected("entry", entry, Order), stop, target, times.max_wait(max_wait)
+        kinds, order, wait = (
+            get_args(words.WorkingType),
+            expected("entry", entry, Order),
+            times.max_wait(max_wait),
         )
+        by_mark = (
+            working_type is not None and values.choice("working_type", working_type, kinds) == "MARK_PRICE"
+        )
+        return await self._here.brackets.place(order, stop, target, "MARK_PRICE" if by_mark else None, wait)
 
     def brackets(self) -> list[Bracket]:
         """The brackets that have not ended, recovered ones included."""
-        return self._open.open_brackets()
+        return self._open.brackets.live()
 
     async def flatten(self, symbol: str | None = None, *, max_wait: Duration = 120.0) -> list[OrderInfo]:
         """Leave no order and no position, on one symbol or on the whole market. Returns the closing orders.
 
-        Meanwhile this client's other orders there are refused. After `max_wait` it raises `NotFlat`.
+        A position keeps its stops until it is gone. Meanwhile this client's other orders there are refused.
+        After `max_wait` it raises `NotFlat`.
         """
         parts, name = self._here, None if symbol is None else self._symbol(symbol)
         return await Flatten(parts, name, times.max_wait(max_wait)).run()
@@ -524,7 +526,7 @@ class Client:
 
         It waits for any that are still being looked up, and works after `close` too.
         """
-        return await self._orphans.collect()
+        return await self._lasting.orphans.collect()
 
     # Reading
 
@@ -708,6 +710,11 @@ class Client:
     def rules(self, symbol: str) -> SymbolRules:
         """A symbol's filters as last loaded, with `round_price` and `round_quantity`."""
         return self._open.rulebook.rules(self._symbol(symbol))
+
+    def symbols(self) -> dict[str, SymbolRules]:
+        """The rules of every listed symbol as last loaded, by name."""
+        rulebook = self._open.rulebook
+        return {it: rulebook.rules(it) for it in rulebook.symbols() if rulebook.lists(it)}
 
     async def reload_rules(self, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> None:
         """Load the symbols again now. Placing does so by itself when it has reason to."""

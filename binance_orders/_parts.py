@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
+from collections import defaultdict
 from collections.abc import Callable
-from decimal import Decimal
 
 from binance_orders._account.calls import Account
 from binance_orders._account.feed import Feed
+from binance_orders._account.fills import Fills
 from binance_orders._account.history import History
+from binance_orders._account.ledger import Ledger
 from binance_orders._account.reconciler import Reconciler
 from binance_orders._governor.governor import Governor
-from binance_orders._governor.lanes import ENTRY
+from binance_orders._governor.lanes import ENTRY, UPKEEP
 from binance_orders._market.hub import Hub
 from binance_orders._market.subscription import Market
 from binance_orders._market.watch import Watch
-from binance_orders._model.order import Order
-from binance_orders._orders import ids
 from binance_orders._orders.cancelling import Cancelling
 from binance_orders._orders.handle import OrderHandle
 from binance_orders._orders.orphans import Orphans
@@ -32,42 +33,52 @@ from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings
 from binance_orders._session.sockets import SocketKeeper
 from binance_orders._session.tasks import all_of
-from binance_orders._trading.bracket import Bracket
-from binance_orders._trading.legs import Legs
+from binance_orders._trading.brackets.registry import Brackets
 from binance_orders._trading.quotes.quoting import Ladders, Quoting
 from binance_orders._trading.quotes.sending import Sending
-from binance_orders.errors import ClientClosed
+from binance_orders.errors import ClientClosed, OrderError
+
+
+class Lasting:
+    """What a client keeps from one opening to the next."""
+
+    def __init__(self, settings: Settings, name: str | None) -> None:
+        self.store = store = OrderStore(name)
+        self.orphans = Orphans(store, settings.hooks)
+        self.ladders: Ladders = defaultdict(list)
+        self.ledger = Ledger(store)
+        self.brackets = Brackets(store, self.ledger, settings.hooks.unprotected)
+        self.fills = settings.hooks.filled and Fills(settings.hooks.filled)
+        if self.fills:
+            store.fill_observers.append(self.fills.note)
 
 
 class Parts:
-    """The parts of one client, from `open` to `close`. The last four arguments outlive them."""
+    """The parts of one client, from `open` to `close`."""
 
     def __init__(
-        self,
-        settings: Settings,
-        governor: Governor,
-        client: Callable[[], Parts],
-        store: OrderStore,
-        orphans: Orphans,
-        ladders: Ladders,
+        self, settings: Settings, governor: Governor, client: Callable[[], Parts], lasting: Lasting
     ) -> None:
         self.opened_at = asyncio.get_running_loop().time()
-        self.store = store
-        self.brackets: dict[str, Bracket] = {}  # by the entry's id
+        self.store = store = lasting.store
+        self.brackets = lasting.brackets
+        self._fills = lasting.fills
         self._client = client
         self.session = session = Session(settings, governor)
         self.rulebook = rulebook = Rulebook(session)
         self.resolver = Resolver(session, store)
-        self.sender = sender = Sender(session, store, orphans, self.resolver, rulebook)
+        self.sender = sender = Sender(session, store, lasting.orphans, self.resolver, rulebook)
         self.queries = Queries(session, store)
         self.placing = Placing(session, store, sender, rulebook)
         self.cancelling = Cancelling(session, store, sender, self.queries)
         self.history = History(session)
         self.account = Account(session, rulebook)
         self.feed = feed = Feed(session, store)
-        self.reconciler = Reconciler(session, store, feed, rulebook, self.queries, self.account)
+        self.reconciler = Reconciler(
+            session, store, feed, rulebook, self.queries, self.account, lasting.ledger
+        )
         sending = Sending(session, sender, self.placing, self.cancelling, rulebook)
-        self.quoting = Quoting(sending, store, self.placing, rulebook, feed, self.reconciler, ladders)
+        self.quoting = Quoting(sending, store, self.placing, rulebook, feed, self.reconciler, lasting.ladders)
         self.market = Market(session, rulebook, Hub(session), Watch(session))
         self.closed = asyncio.Event()
         self._closing = False
@@ -93,9 +104,17 @@ class Parts:
         await self.rulebook.load_limits(DEFAULT_MAX_WAIT)
         if session.settings.websocket and session.settings.credentials is not None:
             await SocketKeeper(session, session.settings.credentials).start()
-        session.tasks.spawn(session.timekeeper.run())
-        session.tasks.spawn(self.rulebook.run())
-        session.tasks.spawn(self.queries.keep_deposits_true())
+        for work in (session.timekeeper.run, self.rulebook.run, self.queries.keep_deposits_true):
+            session.tasks.keep(work)
+        self.brackets.attach(self)
+        if self._fills and session.settings.credentials is not None:
+            self._fills.since_ms, self._fills.clock = (
+                self._fills.since_ms or session.clock.ms(),
+                session.clock,
+            )
+            self.reconciler.follow_everything()
+            with contextlib.suppress(OrderError):  # it keeps trying, and fetches what it missed
+                await self.reconciler.load([], UPKEEP)
 
     async def close(self, grace: float) -> None:
         """Account for every write, then release every task and connection. A second call waits for the first."""
@@ -105,12 +124,12 @@ class Parts:
         self._closing = True
         try:
             try:
-                if bare := [it for it in self.open_brackets() if it._is_bare()]:
-                    await all_of(*(it._leave(grace) for it in bare))
+                await self.brackets.leave(self, grace)
             finally:
                 await self._close_orders(grace)
         finally:
             try:
+                self.brackets.attach(None)
                 self.quoting.detach()
                 self.feed.close()
                 self.market.hub.close()
@@ -130,26 +149,10 @@ class Parts:
         books = self.queries.books(conditional)
         if False in books:
             self.quoting.stop(symbol)
-        for bracket in self.open_brackets():
-            if bracket.symbol == symbol:
-                bracket._halt(wholly=books == self.queries.books(None))
-        await Sweep(self.session, self.store, self.sender, self.cancelling, symbol, books, max_wait).run()
-
-    def open_brackets(self) -> list[Bracket]:
-        """Those that have not ended."""
-        for key in [key for key, it in self.brackets.items() if it.outcome is not None]:
-            del self.brackets[key]
-        return list(self.brackets.values())
-
-    async def bracket(
-        self, entry: Order, stop_loss: Decimal, take_profit: Decimal | None, max_wait: float
-    ) -> Bracket:
-        """Check all three orders, and then place them."""
-        legs = Legs.around(self.store.ids.new_bracket(), entry, stop_loss, take_profit)
-        self.open_brackets()
-        bracket = self.brackets[legs.key.leg(ids.ENTRY)] = Bracket(self, legs)
-        await bracket._open(entry, max_wait)
-        return bracket
+        sweep = Sweep(self.session, self.store, self.sender, self.cancelling, symbol, books, max_wait)
+        whole = books == self.queries.books(None)
+        with self.brackets.swept(self, symbol, lambda: whole and books[-1] in sweep.swept):
+            await sweep.run()
 
     def handle_for(self, placement: Write) -> OrderHandle:
         """A handle on an order that is being placed."""

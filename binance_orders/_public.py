@@ -39,7 +39,7 @@ from binance_orders._model.words import (
     WorkingType,
 )
 from binance_orders._orders.handle import OrderHandle
-from binance_orders._trading.bracket import Bracket
+from binance_orders._trading.brackets.bracket import Bracket
 from binance_orders._trading.deadman.switch import DeadManSwitch
 from binance_orders._trading.quotes.call import Requote
 from binance_orders._wire.credentials import Credentials

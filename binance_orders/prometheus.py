@@ -84,6 +84,8 @@ class Metrics:
             unknown=_both(unknown, theirs.unknown),
             orphaned=theirs.orphaned,
             ratio_warning=theirs.ratio_warning,
+            filled=theirs.filled,
+            unprotected=theirs.unprotected,
         )
 
     @contextlib.asynccontextmanager

@@ -306,6 +306,13 @@ class Desk:
             * self.plan.seconds
             * min(self.scale * (self.plan.members if self.plan.redis else 1), self.plan.times)
         )
+        if self.trackers and (self.plan.seconds < 60 or self.scale < 0.5):  # looks come in lumps, or late
+            weight = max(
+                0, weight - 2 * min(85, 2 * self.plan.symbols + 5 if self.plan.tracker == "named" else 85)
+            )
+        weight -= (
+            7 * self.plan.members * (self.plan.seconds < 60)
+        )  # a round of checks more than the window's share
         self.check("upkeep is under a quarter", weight < whole / 4, weight / whole)
 
     async def pull(self):

@@ -3,8 +3,13 @@
 import asyncio
 import contextlib
 import functools
+import io
 import json
+import subprocess
+import tarfile
+from pathlib import Path
 
+import pytest
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
 from fake_time import now
@@ -118,3 +123,12 @@ async def whole_minute(sim, *clients, lead=0, tasks=60):
 async def spend_the_window(client):
     results = await client.place_many([fleeting()] * 300, max_wait=1)
     assert isinstance(results[-1], BudgetTimeout)
+
+
+def export_release(commit, folder):
+    root = Path(__file__).parents[1]
+    release = subprocess.run(["git", "archive", commit, "binance_orders"], cwd=root, capture_output=True)
+    if release.returncode:
+        pytest.skip("that release is not in this checkout's history")
+    with tarfile.open(fileobj=io.BytesIO(release.stdout)) as files:
+        files.extractall(folder, filter="data")

@@ -1,5 +1,5 @@
 import pytest
-from model import machine, mutants
+from model import machine, mutants, positions
 
 
 @pytest.mark.parametrize("seed", [1, 2])
@@ -7,6 +7,12 @@ def test_nothing_false_is_said(seed):
     tally = machine.run(seed, examples=16)
     assert tally["operations"] > 1000
     assert all(tally[it] for it in ("states", "OutcomeUnknown", "Rejected", "NotSent", "sweeps"))
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_brackets_beside_everything_else(seed):
+    tally = positions.run(seed)
+    assert all(tally[it] for it in ("stop_loss", "cancelled", "brackets checked at rest"))
 
 
 def test_the_model_catches_a_fault_that_is_put_back():

@@ -12,7 +12,7 @@ from binance_orders.sim import Fault
 
 
 def recording():
-    seen = {name: [] for name in bo.Hooks.__struct_fields__}
+    seen = {name: [] for name in bo.Hooks.__struct_fields__ if name != "filled"}  # which starts the stream
     return seen, bo.Hooks(**{name: events.append for name, events in seen.items()})
 
 

@@ -162,7 +162,7 @@ async def test_failing_to_open_raises_and_closing_the_client_ends_iteration(clie
 @pytest.mark.parametrize("turns", range(4))
 async def test_closing_the_client_right_after_the_stream_leaks_no_socket(client, turns):
     async with client.user_stream():
-        channel = client._parts.feed._channel
+        channel = client._parts.feed.channel
     for _ in range(turns):
         await asyncio.sleep(0)
     await client.close()

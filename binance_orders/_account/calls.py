@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from decimal import Decimal
+
 from msgspec.structs import replace
 
 from binance_orders._governor.lanes import READ
@@ -79,10 +81,16 @@ class Account:
         """Every asset's wallet."""
         return await self._session.call(self._api.balances, {}, decode.balances, max_wait=max_wait)
 
-    async def book_ticker(self, symbol: str, max_wait: float) -> BookTicker:
+    async def mark_price(self, symbol: str, max_wait: float, lane: int) -> Decimal:
+        """The price around which the exchange draws its band."""
+        return await self._session.call(
+            self._api.mark_price, {"symbol": symbol}, decode.mark_price, max_wait=max_wait, lane=lane
+        )
+
+    async def book_ticker(self, symbol: str, max_wait: float, lane: int = READ) -> BookTicker:
         """The best bid and ask."""
         ticker = await self._session.call(
-            self._api.book_ticker, {"symbol": symbol}, decode.book_ticker, max_wait=max_wait
+            self._api.book_ticker, {"symbol": symbol}, decode.book_ticker, max_wait=max_wait, lane=lane
         )
         age = None if ticker.time is None else max(0.0, (self._session.clock.ms() - ticker.time) / 1000)
         return replace(ticker, age=age)

@@ -25,7 +25,7 @@ from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._session.streaming import keep_streaming
-from binance_orders._session.tasks import stop
+from binance_orders._session.tasks import Kept, stop
 from binance_orders._transport.channel import Channel
 from binance_orders._transport.timeouts import Timeouts
 from binance_orders._wire import decode, frames
@@ -55,8 +55,8 @@ class Feed:
         self._session = session
         self._store = store
         self._listeners: list[Listener] = []
-        self._task: asyncio.Task[None] | None = None
-        self._channel: Channel | None = None
+        self._task: Kept | None = None
+        self.channel: Channel | None = None
         self._attempt: asyncio.Future[OrderError | None] = asyncio.get_running_loop().create_future()
         self._closed = False
         self._gap: StreamGap | None = None
@@ -67,7 +67,17 @@ class Feed:
     @property
     def connected(self) -> bool:
         """Whether events are flowing."""
-        return self._channel is not None and self._channel.is_open
+        return self.channel is not None and self.channel.is_open
+
+    @property
+    def is_first(self) -> bool:
+        """Whether no connection came before the present one, so that no gap will be announced."""
+        return self._gap is None and not self._complete_until_ms
+
+    @property
+    def is_current(self) -> bool:
+        """Whether they are also on time, as far as can be told."""
+        return self.channel is not None and self.channel.is_current and self._session.now() >= self.late_until
 
     def listen(self, listener: Listener) -> None:
         """Add a listener, and start connecting if it is the first."""
@@ -77,7 +87,7 @@ class Feed:
         self._listeners = [*self._listeners, listener]
         if self._task is None:
             self.began_at = self._session.now()
-            self._gap, self._task = None, self._session.tasks.spawn(keep_streaming(self))
+            self._gap, self._task = None, self._session.tasks.keep(lambda: keep_streaming(self))
 
     async def ready(self) -> None:
         """Return once events flow, or raise why the next attempt to connect failed."""
@@ -133,7 +143,7 @@ class Feed:
     def on_up(self, channel: Channel, *, seamless: bool) -> None:
         """Events now come from this channel."""
         if seamless:
-            self._channel = channel
+            self.channel = channel
             return
         self._use(channel)
         self._complete_until_ms, gap, self._gap = self._asked_ms, self._gap, None
@@ -177,8 +187,8 @@ class Feed:
                 self._publish(event)
                 if event.name in frames.EVENTS or not event.data:
                     self._publish(StreamGap("an event was unreadable", self._complete_until_ms))
-            elif self._channel is not None:  # the socket may stay open, but it is dead
-                self._channel.end("the listen key expired")
+            elif self.channel is not None:  # the socket may stay open, but it is dead
+                self.channel.end("the listen key expired")
             return
         self.heard_at, self.suspect = self._session.now(), False
         self._echoes.stop(None)
@@ -225,11 +235,11 @@ class Feed:
 
     def _on_no_echo(self, record: OrderRecord | None) -> None:
         self.suspect = True
-        if self._channel is not None:
-            self._channel.end(f"it did not report a change within {_ECHO_WITHIN:g} s")
+        if self.channel is not None:
+            self.channel.end(f"it did not report a change within {_ECHO_WITHIN:g} s")
 
     def _use(self, channel: Channel | None) -> None:
-        self._channel, store = channel, self._store
+        self.channel, store = channel, self._store
         store.streaming = self._task is not None and not self._closed
         store.on_unstreamed = None if channel is None else self._await_echo
         self._complete_until_ms = min([self._complete_until_ms, *filter(None, self._awaited.values())])

@@ -63,6 +63,10 @@ class History:
         rows = await self.income(None, None, since_ms - 1000, None, max_wait)
         return {it.symbol for it in rows if it.symbol and it.income_type != "FUNDING_FEE"}
 
+    def oldest_ms(self) -> int:
+        """The earliest time that is worth asking for."""
+        return self._session.clock.ms() - 89 * _DAY_MS
+
     def span(self, start: object, end: object, field: str = "start_time") -> tuple[int, int]:
         """Its first and last millisecond, within what Binance keeps; or `InvalidOrder`."""
         present = self._session.clock.ms() + _CLOCK_LAG_MS

@@ -7,18 +7,18 @@ import contextlib
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Set
 
 import msgspec
 
+from binance_orders._account.auditor import Auditor
 from binance_orders._account.calls import Account
 from binance_orders._account.feed import Feed
 from binance_orders._account.history import History
-from binance_orders._account.positions import Positions
+from binance_orders._account.ledger import Ledger
 from binance_orders._governor.lanes import UPKEEP
 from binance_orders._model import events, from_events
 from binance_orders._model.hooks import log
-from binance_orders._model.replies import Trade
 from binance_orders._orders.queries import Queries
 from binance_orders._orders.record import OrderRecord, Source
 from binance_orders._orders.store import OrderStore
@@ -26,20 +26,20 @@ from binance_orders._session import retry
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
-from binance_orders._session.tasks import all_of, stop
+from binance_orders._session.tasks import Kept, all_of, stop
+from binance_orders._wire.rejections import is_bad_symbol
 from binance_orders.errors import ClientClosed, OrderError, Rejected
 
-Scope = frozenset[str] | None  # a tracker's symbols; `None` is all of them
+Scope = Set[str] | None  # a tracker's symbols; `None` is all of them
 
 # Reads can lag behind the books, and a new order can stay invisible. So there are two looks after a connection.
 _USUAL_LAG, _LONGEST_LAG = 1.0, 10.0
-_LONGEST_INVISIBLE = 60.0
-_AUDIT_AFTER = 3.0  # of silence on the stream while orders rest
-_AUDIT_WEIGHT = 3  # of a book, and now and then the positions
+_LONGEST_INVISIBLE, _LONGEST_BEHIND = 60.0, 600.0
+# However busy the stream is: one book is read at each audit, the positions at some, and all that is followed at a few.
+_AUDIT_AFTER, _POSITIONS_EVERY, _LOOK_EVERY = 3.0, 3, 10
 _OVERLAP_MS = 5000  # how far before a gap's start the history is read
 _FEW_LOOKUPS = 5  # beyond which a page of history weighs less
 _FEW_SYMBOLS = 4  # beyond which a gap's history is read only for those that have traded
-BAD_SYMBOL = (-1121, -1122, -4108, -4141, -4144)
 
 
 class _Doubt(msgspec.Struct):
@@ -51,7 +51,7 @@ class _Doubt(msgspec.Struct):
 
 
 class Reconciler:
-    """Follows the symbols of each tracker, and every order that has a handle or is a quote."""
+    """Follows the symbols of each tracker and bracket, and every order that has a handle or is a quote."""
 
     def __init__(
         self,
@@ -61,8 +61,13 @@ class Reconciler:
         rulebook: Rulebook,
         queries: Queries,
         account: Account,
+        ledger: Ledger,
     ) -> None:
-        self.positions = Positions(session.clock, _LONGEST_LAG)
+        self.ledger = ledger
+        self.auditor = Auditor(
+            session, store, ledger, feed, account, queries, self._is_in_scope, self._on_missed
+        )
+        self.guarded: set[str] = set()  # the symbols that have brackets
         self.refused: dict[str, Rejected] = {}  # symbols that the exchange will not answer for
         self.changed = asyncio.Event()
         self.closed = False
@@ -72,30 +77,31 @@ class Reconciler:
         self._queries = queries
         self._rulebook = rulebook
         self._history = History(session, UPKEEP)
-        self._account = account
         self._scopes: list[Scope] = []
         self._follows_own = False
-        self._task: asyncio.Task[None] | None = None
+        self._task: Kept | None = None
         self._wake = asyncio.Event()
         self._looks: list[float] = []  # when they are due
         self._mended_by: float | None = None  # after a gap: when a look may begin that mends it
         self._gap_ms: int | None = None
+        self._missed_serial = 0  # the store's, when the stream was last found to have missed a fill
         self._doubts: dict[OrderRecord, _Doubt] = {}
         self._missing: set[OrderRecord] = set()  # neither listed nor found, and so perhaps open
         self._seen: set[str] = set()
-        self._last_fill_ms: dict[tuple[str, str], int] = {}
         self._began_ms = math.inf  # a tracker needs every fill of the orders created after this
-        self._audits = itertools.count()
-        self._audited_at = self._positions_at = 0.0
+        self._audits, self._book_turn = itertools.count(), 0
+        self._audited_at = 0.0
+        self._interval = _AUDIT_AFTER
 
     async def follow(self, scope: Scope) -> None:
         """Start to follow a tracker's symbols, and return once they are loaded."""
         self._session.check_loop()
-        self._start()
-        self._scopes.append(scope)
+        self._add(scope)
         try:
             await self._feed.ready()
-            if not await self.look():
+            current = await self.look()
+            await self.auditor.settle(scope, UPKEEP)
+            if not (current or await self.auditor.read(UPKEEP)):
                 self._mended_by = self._mended_by or self._session.now()
         except BaseException:
             await self.unfollow(scope)
@@ -104,11 +110,31 @@ class Reconciler:
 
     async def unfollow(self, scope: Scope) -> None:
         """Stop following them."""
-        self._scopes.remove(scope)
+        del self._scopes[next(index for index, it in enumerate(self._scopes) if it is scope)]
+        if not self._scopes:
+            self._leave_ledger()
         if not (self._scopes or self._follows_own):
             task = self._stop()
             await self._feed.detach(self._on_event)
             await stop(task)
+
+    def guard(self, symbol: str) -> None:
+        """Follow a bracket's symbol until it leaves `guarded`, and keep the ledger until the client closes."""
+        if not any(it is self.guarded for it in self._scopes):
+            self._add(self.guarded)
+            self.follow_own()
+        self.guarded.add(symbol)
+
+    def follow_everything(self) -> None:
+        """Follow the whole account until the client closes."""
+        self._add(None)
+
+    async def load(self, symbols: Collection[str], lane: int) -> None:
+        """Return once the stream is up and the positions have been read, if they never have."""
+        if self.ledger.last_read is None:
+            await self._feed.ready()
+            await self.auditor.read(lane)
+            await self.auditor.settle(symbols, lane)
 
     def follow_own(self) -> None:
         """Follow handles and quotes from now until the client closes."""
@@ -128,17 +154,20 @@ class Reconciler:
 
     def is_synced(self, scope: Scope) -> bool:
         """Whether the store is true of these symbols."""
-        feed = self._feed
+        ledger, read = self.ledger, self.ledger.last_read
         return (
-            feed.connected
+            self._feed.is_current
             and self._mended_by is None
-            and self._session.now() >= feed.late_until
+            and read is not None
+            and self._session.now() < read.at + 2 * _LOOK_EVERY * self._interval
             and not any(scope is None or it.symbol in scope for it in self._missing)
+            and not (ledger.lacks_a_fill() and (scope is None or any(map(ledger.lacks_a_fill, scope))))
+            and all(it.is_true for name in scope or [None] for it in ledger.holdings(name))
         )
 
     def has_seen(self, symbol: str) -> bool:
         """Whether there has been word of an order or a position on a symbol."""
-        return symbol in self._seen or any(it.symbol == symbol for it in self.positions.open())
+        return symbol in self._seen or bool(self.ledger.holdings(symbol))
 
     async def look(self) -> bool:
         """Read what is followed, and any gap's history. Returns false if the reads were seen to lag."""
@@ -146,35 +175,51 @@ class Reconciler:
         tracked = None if None in self._scopes else {it for scope in self._scopes for it in scope or ()}
         await all_of(*(self._read_open(tracked, it) for it in self._queries.books(None)))
         current = True
-        if self._scopes:
-            if since is not None:
+        try:
+            if self._scopes and since is not None:
                 await self._read_gap(tracked, since, asked)
                 current = not any(self._is_tracked(it) and self._lacks_fills(it) for it in self._doubts)
-            current &= await self._read_positions()  # after the fills, so that it is no older than they are
+        except OrderError:  # a bracket can do without the history
+            await self._read_the_rest(asked)
+            raise
+        return await self._read_the_rest(asked) and current
+
+    async def _read_the_rest(self, asked: int) -> bool:
+        current = not self._scopes or await self._read_positions()  # after the fills, so that it is no older
         self._check_unlisted(asked)
         await self._resolve_doubts()
         return current
 
     # Running
 
+    def _add(self, scope: Scope) -> None:
+        self._start()
+        if not self._scopes:
+            self.ledger.begin(self._session.clock.ms())
+            self.ledger.observers.append(self._on_position)
+        self._scopes.append(scope)
+
+    def _leave_ledger(self) -> None:
+        if self._on_position in self.ledger.observers:
+            self.ledger.observers.remove(self._on_position)
+            self.ledger.end()
+
     def _start(self) -> None:
         if self._task is None:
             self._feed.listen(self._on_event)
             self._feed.on_connect = self._on_connect
             self._store.observers.append(self._on_change)
-            self._store.fill_observers.append(self._on_fill)
-            self.positions, self._began_ms = Positions(self._session.clock, _LONGEST_LAG), math.inf
-            self._task = self._session.tasks.spawn(self._run())
+            self._began_ms = math.inf
+            self._task = self._session.tasks.keep(self._run)
             if self._feed.connected:
                 self._on_connect()
 
-    def _stop(self) -> asyncio.Task[None] | None:
+    def _stop(self) -> Kept | None:
         task, self._task = self._task, None
         if task is not None:
             task.cancel()
             self._feed.on_connect = self._mended_by = self._gap_ms = None
             self._store.observers.remove(self._on_change)
-            self._store.fill_observers.remove(self._on_fill)
             self._looks, self._doubts, self._missing = [], {}, set()
         return task
 
@@ -183,8 +228,8 @@ class Reconciler:
         while True:
             look_at = min(self._looks, default=math.inf)
             doubt_at = min((it.due for it in self._doubts.values()), default=math.inf)
-            interval = self._session.permits.check_interval(self, _AUDIT_WEIGHT, _AUDIT_AFTER)
-            audit_at = max(self._feed.heard_at, self._audited_at) + interval
+            self._interval = self._session.permits.check_interval(self, self._audit_weight(), _AUDIT_AFTER)
+            audit_at = self._audited_at + self._interval
             late_until = self._feed.late_until if self._feed.late_until > now() else math.inf
             try:
                 if look_at <= now():
@@ -192,7 +237,7 @@ class Reconciler:
                 elif doubt_at <= now():
                     await self._resolve_doubts()
                 elif audit_at <= now():
-                    await self._audit(interval)
+                    await self._audit()
                 else:
                     self._wake.clear()
                     with contextlib.suppress(TimeoutError):
@@ -226,32 +271,41 @@ class Reconciler:
         elif not self._looks and self._gap_ms == gap_ms:
             self._gap_ms = None
 
-    async def _audit(self, interval: float) -> None:
-        """Check one book of one symbol. A change that the stream has not told of then fails to be echoed."""
+    def _audit_weight(self) -> float:
+        """On average."""
+        symbols = math.inf if None in self._scopes else sum(len(it or ()) for it in self._scopes)
+        return 1 + bool(self._scopes) * (5 / _POSITIONS_EVERY + min(2 * symbols, 80) / _LOOK_EVERY)
+
+    async def _audit(self) -> None:
+        """A change that the stream has not told of then fails to be echoed."""
         store, asked, self._audited_at = self._store, self._store.serial, self._session.now()
-        recently = self._audited_at - _LONGEST_INVISIBLE
+        recently, turn = self._audited_at - _LONGEST_INVISIBLE, next(self._audits) + 1
+        if self._scopes and not turn % _LOOK_EVERY:
+            await self.look()
+            return
+        read, due = self.ledger.last_read, self._audited_at - (_POSITIONS_EVERY - 0.5) * self._interval
+        if self._scopes and read is not None and read.at < due:
+            await self._read_positions()
         unknown = [it.record for it in store.writes if it.lost and it.arrives_by > recently]
-        if books := sorted(
-            {(it.symbol, it.algo) for it in [*store.all_resting(), *unknown] if self._follows(it)}
-        ):
-            symbol, algo = books[next(self._audits) % len(books)]
+        if books := sorted({it.book for it in [*store.all_resting(), *unknown] if self._follows(it)}):
+            symbol, algo = books[self._book_turn % len(books)]
+            self._book_turn += 1
             with self.unless_refused(symbol):
                 await self._queries.open(symbol, algo, _AUDIT_AFTER, UPKEEP)
                 for record in list(store.resting[symbol]):
                     if record.algo == algo and record.heard_serial <= asked and self._follows(record):
                         self._doubt(record, 0.0)
-        silence = _LONGEST_LAG * interval / _AUDIT_AFTER
-        if self._scopes and self._audited_at >= max(self._feed.heard_at, self._positions_at) + silence:
-            rows = await self._account.positions(None, _AUDIT_AFTER, UPKEEP)  # for what other programs do
-            self._positions_at = self._session.now()
-            if self.positions.differ_from(rows):
-                self._feed.expect_an_event()
 
     # Word from the stream and the store
 
     def _on_connect(self) -> None:
-        self.positions.reconnect()
-        self._positions_at = 0.0  # they have not been read on this connection
+        self.auditor.whole_since = self._session.now()
+        for holding in self.ledger.holdings():
+            holding.reconnect()
+        if (
+            read := self.ledger.last_read
+        ) is not None and self._feed.is_first:  # it was kept without a stream
+            self._open_gap(read.ms - int(1000 * _LONGEST_LAG))
         self._began_ms = min(self._began_ms, self._session.clock.ms() + 1000 * self._session.clock.error + 1)
         self._look_in(_USUAL_LAG, _LONGEST_LAG)
 
@@ -259,19 +313,30 @@ class Reconciler:
         if event is None:
             self.closed = True
             self._stop()
+            self._leave_ledger()
         elif isinstance(event, events.AccountUpdate):
-            for change in event.positions:
-                self.positions.stream(from_events.position(change, event.time))
+            for change in event.positions if self._scopes else ():
+                self.ledger.stream(from_events.position(change, event.time), self._session.clock.step_back)
         elif isinstance(event, events.StreamGap):
-            self._gap_ms = min(event.since - _OVERLAP_MS, self._gap_ms or event.since)
-            self._mended_by = self._session.now() + _USUAL_LAG
             self._on_connect()
+            self._open_gap(event.since)
         self.changed.set()
 
-    def _on_fill(self, record: OrderRecord, trade: Trade, source: Source) -> None:
-        if trade.position_side is not None:
-            key = trade.symbol, trade.position_side
-            self._last_fill_ms[key] = max(trade.time, self._last_fill_ms.get(key, 0))
+    def _open_gap(self, since_ms: int) -> None:
+        since_ms -= _OVERLAP_MS + int(1000 * self._session.clock.step_back)
+        self._gap_ms = min(since_ms, self._gap_ms or since_ms)
+        self._mended_by = self.auditor.whole_since = self._session.now() + _USUAL_LAG
+
+    def _on_missed(self, time: int) -> None:
+        """A stream that has missed a fill may have missed more."""
+        if time > self._began_ms and self._task is not None and self._mended_by is None:
+            self._gap_ms = min(time - int(1000 * _LONGEST_LAG) - _OVERLAP_MS, self._gap_ms or time)
+            self._mended_by, self._missed_serial = self._session.now(), self._store.serial
+            self._look_in(0.0)
+
+    def _on_position(self, symbol: str) -> None:
+        self.auditor.notice(symbol)
+        self.changed.set()
 
     def _on_change(self, record: OrderRecord) -> None:
         self._seen.add(record.symbol)
@@ -294,7 +359,10 @@ class Reconciler:
         return self._is_tracked(record) or self._is_own(record)
 
     def _is_tracked(self, record: OrderRecord) -> bool:
-        return any(scope is None or record.symbol in scope for scope in self._scopes)
+        return self._is_in_scope(record.symbol)
+
+    def _is_in_scope(self, symbol: str) -> bool:
+        return any(scope is None or symbol in scope for scope in self._scopes)
 
     def _lacks_word(self, record: OrderRecord) -> bool:
         """Whether it is known to have changed in a way that its record does not show."""
@@ -324,9 +392,10 @@ class Reconciler:
 
     def _check_unlisted(self, asked: int) -> None:
         """Doubt the resting orders of which there has been no word since the lists were asked for."""
-        store, feed = self._store, self._feed
+        store, feed, recently = self._store, self._feed, self._session.clock.ms() - 1000 * _LONGEST_LAG
         for record in list(store.all_resting()):
-            if record.heard_serial > asked or record.streamed_serial > feed.connected_serial:
+            streamed = record.streamed_serial > max(feed.connected_serial, self._missed_serial)
+            if record.heard_serial > asked or (streamed and record.streamed_ms > recently):
                 continue
             if record.heard_at < feed.began_at - _LONGEST_LAG and not self._is_own(record):
                 if self._follows(record):  # it ended before anyone followed it
@@ -376,9 +445,12 @@ class Reconciler:
         missing = not found and last.rests and last.streamed_serial <= self._feed.connected_serial
         # An order that a read has shown before is not just slow to appear: Binance forgets old unfilled ones.
         patience = _LONGEST_LAG if last.was_read and not found else _LONGEST_INVISIBLE
+        if not last.was_read and self._store.read_until_ms < last.created_ms:  # they may only be far behind
+            patience = _LONGEST_BEHIND
         if self._follows(record) and (missing or self._lacks_word(record)):
             if now < doubt.since + patience and record.symbol not in self.refused:
-                doubt.due = min(now + max(_USUAL_LAG, (now - doubt.since) / 2), doubt.since + patience)
+                pause = min(max(_USUAL_LAG, (now - doubt.since) / 2), 2 * _LONGEST_LAG)
+                doubt.due = min(now + pause, doubt.since + patience)
                 if missing:
                     self._missing.add(record)
                 return
@@ -425,10 +497,13 @@ class Reconciler:
 
     async def _read_positions(self) -> bool:
         """Returns false if the read may lag. A change since the last read on this connection must be echoed."""
-        rows = await self._account.positions(None, DEFAULT_MAX_WAIT, UPKEEP)
-        before, read_before = self.positions.open(), bool(self._positions_at)
-        current, self._positions_at = self.positions.read(rows, self._last_fill_ms), self._session.now()
-        if read_before and self.positions.differ_from(before):
+        read, heard_at = self.ledger.last_read, self._feed.heard_at
+        before = {it: it.size for it in self.ledger.holdings()}
+        current = await self.auditor.read(UPKEEP)
+        changed = any(
+            it.size != before.get(it, 0) for it in self.ledger.holdings() if self._is_in_scope(it.symbol)
+        )
+        if changed and read and read.at >= self.auditor.whole_since and self._feed.heard_at == heard_at:
             self._feed.expect_an_event()
         return current
 
@@ -447,8 +522,7 @@ class Reconciler:
 
     def _recent(self, since_ms: int) -> int:
         """Within what Binance keeps, and not ahead of a clock that has stepped back."""
-        now_ms = self._session.clock.ms()
-        return min(max(since_ms, now_ms - 88 * 86_400_000), now_ms)
+        return min(max(since_ms, self._history.oldest_ms()), self._session.clock.ms())
 
     @contextlib.contextmanager
     def _answered_for(self, symbol: str) -> Iterator[None]:
@@ -462,7 +536,7 @@ class Reconciler:
         try:
             yield
         except Rejected as error:
-            if error.code not in BAD_SYMBOL:
+            if not is_bad_symbol(error):
                 raise
             if symbol not in self.refused:
                 log.warning("%s cannot be followed: %s", symbol, error)

@@ -82,7 +82,7 @@ class Tracker:
 
     @property
     def synced(self) -> bool:
-        """False from the moment that the stream is lost, late or mute, until what was missed has been fetched."""
+        """False while the stream is lost, late or mute, or a position disagrees with its fills or goes unchecked."""
         return self._live and self._reconciler.is_synced(self._scope)
 
     def open_orders(self, symbol: str | None = None) -> list[OrderInfo]:
@@ -108,20 +108,19 @@ class Tracker:
 
     def position(self, symbol: str, side: PositionSide | str = "BOTH") -> Decimal:
         """The size of a position, negative when short. In hedge mode it is the net, unless a `side` is named."""
-        name, side, size = (
-            self._followed(symbol),
-            values.choice("side", side, _SIDES),
-            self._reconciler.positions.size,
-        )
+        name, side = self._followed(symbol), values.choice("side", side, _SIDES)
+        sizes = dict.fromkeys(_SIDES, Decimal(0)) | {
+            it.side: it.size for it in self._reconciler.ledger.holdings(name)
+        }
         if side != "BOTH":
-            net = size(name, "BOTH")  # in one-way mode, it is on the side that its sign says
-            return size(name, side) or (net if (net > 0) == (side == "LONG") else Decimal(0))
+            net = sizes["BOTH"]  # in one-way mode, it is on the side that its sign says
+            return sizes[side] or (net if (net > 0) == (side == "LONG") else Decimal(0))
         add = values.EXACT.add
-        return add(size(name, "BOTH"), add(size(name, "LONG"), size(name, "SHORT")))
+        return add(sizes["BOTH"], add(sizes["LONG"], sizes["SHORT"]))
 
     def positions(self) -> list[Position]:
         """The positions that are not flat. They have a mark price and profit only while `mark_prices` is live."""
-        return [self._valued(it) for it in self._reconciler.positions.open() if self._follows(it.symbol)]
+        return [self._valued(it) for it in self._reconciler.ledger.open() if self._follows(it.symbol)]
 
     def profit(self, symbol: str) -> Profit:
         """A symbol's realised profit and fees since the tracker began, and its unrealised profit now."""
@@ -185,7 +184,8 @@ class Tracker:
 
     def _on_fill(self, record: OrderRecord, trade: Trade, source: Source) -> None:
         key = trade.symbol, trade.id
-        if self._follows(trade.symbol) and (source is Source.STREAM or trade.time >= self._since_ms):
+        since_ms = self._since_ms - 1000 * self._clock.step_back * (len(self._fills) < self._history)
+        if self._follows(trade.symbol) and (source is Source.STREAM or trade.time >= since_ms):
             if key not in self._fills:
                 self._unpriced.add(key)
             if key in self._unpriced and trade.realized_pnl is not None:

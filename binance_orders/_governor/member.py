@@ -33,6 +33,7 @@ _HEARTBEAT = 1.0
 _JOIN_TIMEOUT = 2.0
 _NOTICED_AFTER = 1.5  # of silence from a member, by when the script has told the others to be careful
 _PERMIT_LIFE = 4.0  # the script forgets a silent member, and its permits, after 5 s
+_RESTART_AFTER = 0.05
 _PROBATION = 3.0  # after rejoining, the fallback share holds until the others have surely rejoined too
 _UNKNOWN_MEMBERS = 9
 _FIRST_HOLD, _LONGEST_HOLD = 0.01, 0.16
@@ -102,6 +103,7 @@ class Member:
         self._calls = 0
         self._call_due = False
         self._tasks: set[asyncio.Task[None]] = set()
+        self._beating: asyncio.Task[None] | None = None
 
     @property
     def others(self) -> int:
@@ -120,7 +122,7 @@ class Member:
                 if down.lasting:
                     raise ConfigurationError(f"cannot use Redis: {down}") from None
                 self._fall_back(down)
-            self._spawn(self._beat())
+            self._keep_beating()
 
     async def detach(self, client: object) -> None:
         """A client has closed."""
@@ -183,10 +185,25 @@ class Member:
     def _lock(self) -> asyncio.Lock:
         return self._locks.setdefault(asyncio.get_running_loop(), asyncio.Lock())
 
-    def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> None:
+    def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(coroutine)
         self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(self._on_task_done)
+        return task
+
+    def _on_task_done(self, task: asyncio.Task[None]) -> None:
+        """A signal handler may have cancelled every task, and one before its first step."""
+        self._tasks.discard(task)
+        if task.cancelled() and self._clients:
+            self._calls = sum(not it.done() and it is not self._beating for it in self._tasks)
+            self._call_due = False
+            task.get_loop().call_later(_RESTART_AFTER, self._keep_beating)
+
+    def _keep_beating(self) -> None:
+        if self._clients and (self._beating is None or self._beating.done()):
+            self._beating = self._spawn(self._beat())
+        if self._proposals:
+            self.call_soon()
 
     def _start_call(self) -> None:
         self._calls += 1

@@ -56,9 +56,9 @@ class Permits:
         """How many share the weight."""
         return 1
 
-    def covers_others(self) -> bool:
-        """Whether this client has deposits for other programs' orders. The first to ask does, in a lone process."""
-        return self.processes == 1 and self.queue.coverers.setdefault(self.budget.key, self) is self
+    def covers_others(self, book: Book) -> bool:
+        """Whether this client has a book's deposits for other programs' orders. In a lone process, the first to ask."""
+        return self.processes == 1 and self.queue.coverers.setdefault((self.budget.key, book), self) is self
 
     def try_take(
         self, endpoint: Endpoint, lane: int, packable: bool, books: Sequence[Book] = ()
@@ -114,7 +114,7 @@ class Permits:
         """How many quotes of other processes should go before this request."""
         return 0
 
-    def check_interval(self, check: object, weight: int, seconds: float) -> float:
+    def check_interval(self, check: object, weight: float, seconds: float) -> float:
         """How long to wait between checks of this weight: over `seconds` if all checks would outgrow upkeep's floor.
 
         A check counts, and upkeep is in use, while this keeps being called. Other processes are taken to check alike.
@@ -213,8 +213,7 @@ class Permits:
 
     def close(self) -> None:
         """Refuse what is queued, and whatever comes later."""
-        if self.queue.coverers.get(self.budget.key) is self:
-            del self.queue.coverers[self.budget.key]
+        self.queue.coverers = {key: it for key, it in self.queue.coverers.items() if it is not self}
         self._closed = True
         self.deposits.close()
         self.queue.evict(self, ClientClosed, "not sent: the client was closed")

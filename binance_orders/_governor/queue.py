@@ -24,7 +24,7 @@ class Queue:
     def __init__(self, cap: int) -> None:
         self.size = 0
         self.checks: dict[object, tuple[float, float]] = {}  # each one's weight a second, and until when
-        self.coverers: dict[str, Spender] = {}  # by account: who has deposits for other programs' orders
+        self.coverers: dict[object, Spender] = {}  # by book: who has deposits for other programs' orders
         self.by_lane = [0] * len(LANES)
         self._cap = cap
         self._sizes: Counter[tuple[Spender, int]] = Counter()

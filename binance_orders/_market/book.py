@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections import deque
 from collections.abc import Callable
 from decimal import Decimal
@@ -15,7 +14,7 @@ from binance_orders._market.subscription import Market, Subscription
 from binance_orders._model import values
 from binance_orders._model.hooks import fire, log
 from binance_orders._session import retry
-from binance_orders._session.tasks import stop
+from binance_orders._session.tasks import Kept, stop
 from binance_orders._wire import market as frames
 from binance_orders._wire.endpoints import DEPTH_LEVELS
 from binance_orders._wire.outcome import UNREADABLE
@@ -49,7 +48,7 @@ class OrderBook(Subscription):
         self._time = 0
         self._buffer: deque[frames.DepthUpdate] | None = deque(maxlen=_BUFFERED)  # while a snapshot is due
         self._pacer = retry.Pacer()
-        self._mending: asyncio.Task[None] | None = None
+        self._mending: Kept | None = None
 
     @property
     def symbol(self) -> str:
@@ -129,7 +128,7 @@ class OrderBook(Subscription):
     def _mend_soon(self) -> None:
         if self._buffer is None:
             self._buffer = deque(maxlen=_BUFFERED)
-            self._mending = self._market.session.tasks.spawn(self._mend())
+            self._mending = self._market.session.tasks.keep(self._mend)
 
     async def _mend(self) -> None:
         urgent = self._depth is not None  # it is still right, but the price is nearing the snapshot's end

@@ -58,7 +58,7 @@ class Connection:
         self._numbers = itertools.count(1)
         self._message_at = 0.0
         self._timer: asyncio.TimerHandle | None = None
-        self.task = session.tasks.spawn(keep_streaming(self))
+        self.task = session.tasks.keep(lambda: keep_streaming(self))
 
     async def ready(self, streams: list[str]) -> None:
         """Return once the exchange sends these streams, or raise why the next attempt to connect failed."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from binance_orders._governor.lanes import UPKEEP
 from binance_orders._model.replies import BookTicker
 from binance_orders._session.session import Session
-from binance_orders._session.tasks import all_of, stop
+from binance_orders._session.tasks import Kept, all_of, stop
 from binance_orders._wire import decode, market
 from binance_orders._wire.decode import Decoder
 from binance_orders._wire.encode import Params
@@ -30,13 +30,13 @@ class Watch:
         self._checks: dict[Check, tuple[float, list[str]]] = {}  # when each was added, and its symbols
         self._one_symbol = False
         self._weight = 0  # of the latest round
-        self._task: asyncio.Task[None] | None = None
+        self._task: Kept | None = None
         self._reads: dict[object, asyncio.Task[Any]] = {}  # of the present round
 
     def add(self, check: Check, symbols: list[str]) -> None:
         """Call this every few seconds."""
         self._checks[check] = self._session.now(), symbols
-        self._task = self._task or self._session.tasks.spawn(self._run())
+        self._task = self._task or self._session.tasks.keep(self._run)
 
     async def remove(self, check: Check) -> None:
         """Stop calling it."""

@@ -5,13 +5,13 @@ from __future__ import annotations
 import inspect
 import logging
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
 from binance_orders._model.plain import Plain
 from binance_orders._model.ratios import RatioWarning
-from binance_orders._model.replies import OrderInfo
+from binance_orders._model.replies import OrderInfo, Trade
 from binance_orders.errors import ConfigurationError, OrderError, OutcomeUnknown
 
 E = TypeVar("E")
@@ -68,6 +68,8 @@ class Hooks(msgspec.Struct, frozen=True, kw_only=True):
     `placed` gets the result of each placement that passed the local checks. `unknown` gets each
     `OutcomeUnknown` as it is declared. `orphaned` gets the result of each write whose caller was
     cancelled before it could be told. `ratio_warning` gets word that a symbol nears the quantitative rules.
+    `filled` gets each of the account's fills once, and keeps the user stream running. `unprotected` gets a `Bracket`
+    that holds more than its resting stops would sell.
     """
 
     sent: Callable[[Sent], object] | None = None
@@ -78,6 +80,8 @@ class Hooks(msgspec.Struct, frozen=True, kw_only=True):
     unknown: Callable[[OutcomeUnknown], object] | None = None
     orphaned: Callable[[OrderInfo | OrderError], object] | None = None
     ratio_warning: Callable[[RatioWarning], object] | None = None
+    filled: Callable[[Trade], object] | None = None
+    unprotected: Callable[[Any], object] | None = None
 
     def __post_init__(self) -> None:
         for name in self.__struct_fields__:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import decimal
 import functools
 import itertools
 import numbers
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from decimal import Context, Decimal
 from fractions import Fraction
-from typing import SupportsFloat, TypeAlias, TypeVar
+from typing import ParamSpec, SupportsFloat, TypeAlias, TypeVar
 
 from binance_orders.errors import InvalidOrder
 
+P = ParamSpec("P")
 T = TypeVar("T")
 Number: TypeAlias = str | int | float | Decimal | SupportsFloat
 
@@ -30,6 +32,21 @@ _is_foreign_symbol = re.compile(
     r"(?P<base>\w{1,30}?)[-/]?(?P<quote>USD[TC]?|(?<=/)[A-Z]{3,5})(?::\w+)?(?:-(?P<date>[0-9]{6})|-PERP|-SWAP|\.P)?"
 ).fullmatch
 _is_client_id = re.compile(r"[.A-Z:/a-z0-9_-]{1,36}").fullmatch
+
+
+def exact(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a function's arithmetic exact, whatever precision the application has set."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: P.args, **keywords: P.kwargs) -> T:
+        former = decimal.getcontext()
+        decimal.setcontext(EXACT)
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            decimal.setcontext(former)
+
+    return wrapper
 
 
 def shown(value: object) -> str:

@@ -8,19 +8,30 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Protocol
 
+from binance_orders._governor.lanes import ENTRY
 from binance_orders._model import times
+from binance_orders._model.modification import Modification
 from binance_orders._model.replies import OrderInfo, Trade
+from binance_orders._model.values import Number
 from binance_orders._orders.cancelling import Cancelling
 from binance_orders._orders.orphans import Orphans
+from binance_orders._orders.placing import STOPS_ARE_FIXED, Placing
+from binance_orders._orders.queries import Queries
 from binance_orders._orders.record import ZERO, OrderRecord, Write
+from binance_orders._orders.sender import Sender
+from binance_orders._orders.store import OrderStore
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
-from binance_orders.errors import ClientClosed, NoReply, OrderError
+from binance_orders.errors import ClientClosed, InvalidOrder, NoReply, OrderError
 
 
 class OpenClient(Protocol):
     """What a handle needs of its client."""
 
     cancelling: Cancelling
+    placing: Placing
+    queries: Queries
+    sender: Sender
+    store: OrderStore
 
     async def until_done(self, record: OrderRecord) -> None: ...
 
@@ -114,6 +125,45 @@ class OrderHandle:
         info = self.info
         assert info is not None
         return info
+
+    async def modify(
+        self,
+        *,
+        price: Number | None = None,
+        quantity: Number | None = None,
+        max_wait: times.Duration = DEFAULT_MAX_WAIT,
+    ) -> OrderInfo:
+        """Change this limit order's price or whole quantity, as `Client.modify` does. What is left out stays."""
+        wait = times.max_wait(max_wait)
+        if price is None and quantity is None:
+            raise InvalidOrder("price", "give a price, a quantity or both")
+        await self.accepted()
+        client, record = self._client(), self._record
+        if not (client.store.streaming or record.algo) and (price is None or quantity is None):
+            # Without the stream, only a lookup tells whether someone else has changed it.
+            await client.queries.find(record.symbol, record.order_id, None, False, wait, ENTRY)
+        info = self.info
+        assert info is not None
+        if info.type != "LIMIT":
+            cause = "a market order cannot be modified" if info.type == "MARKET" else STOPS_ARE_FIXED
+            raise InvalidOrder("order", cause, client_order_id=self.client_order_id)
+        pending = [
+            it.terms for it in record.writes if it.action == "modify" and it.result is None and it.terms
+        ]
+        latest = (pending[-1].price, pending[-1].quantity) if pending else (None, None)
+        change = Modification(
+            info.symbol,
+            info.side or "",
+            price=latest[0] or info.price if price is None else price,
+            quantity=latest[1] or info.orig_qty or ZERO if quantity is None else quantity,
+            order_id=info.order_id,
+        )
+        change.reduce_only = bool(info.reduce_only) and client.placing.is_below_the_minimum(change)
+        [result] = await client.sender.results([client.placing.start(change, wait, "caller")])
+        if isinstance(result, OrderError):
+            result.client_order_id = self.client_order_id
+            raise result
+        return result
 
     async def cancel(self, *, max_wait: times.Duration = DEFAULT_MAX_WAIT) -> OrderInfo:
         """Cancel this order wherever it is, as `Client.cancel` does, and no other that has its client id."""

@@ -14,7 +14,10 @@ from binance_orders.errors import ConfigurationError
 PLAIN, CONDITIONAL, QUOTE, ENTRY, STOP, TARGET, CLOSE = "oaqestx"
 _ALGO_ROLES = CONDITIONAL + STOP + TARGET
 _RUN_LETTERS = string.digits + string.ascii_lowercase
-_MOST_ORDERS, _MOST_BRACKETS, MOST_ATTEMPTS = 16**7, 16**4, 16**2
+LEGS = ENTRY + STOP + TARGET + CLOSE
+_DIGITS = _RUN_LETTERS + string.ascii_uppercase
+_MOST_ORDERS, _MOST_BRACKETS, _FEW_ATTEMPTS = 16**7, 16**4, 16**2
+_MOST_ATTEMPTS = _FEW_ATTEMPTS + 26 * 62**2
 
 
 class Id(NamedTuple):
@@ -27,7 +30,16 @@ class Id(NamedTuple):
 
     def leg(self, role: str, attempt: int = 0) -> str:
         """The id of one of this bracket's orders."""
-        return f"{self.run}{role}{self.number:x}-{attempt:x}"
+        stem, attempt = f"{self.run}{role}{self.number:x}", attempt % _MOST_ATTEMPTS
+        if attempt < _FEW_ATTEMPTS:
+            return f"{stem}-{attempt:x}"
+        first, rest = divmod(attempt - _FEW_ATTEMPTS, 62**2)
+        return stem + string.ascii_uppercase[first] + _DIGITS[rest // 62] + _DIGITS[rest % 62]
+
+    @property
+    def bracket(self) -> Id:
+        """The id of its bracket's entry."""
+        return Id(self.run, ENTRY, self.number, 0)
 
 
 class Ids:
@@ -41,7 +53,8 @@ class Ids:
         self.name = name
         self._stem = secrets.token_hex(4) if name is None else f"{name}.1"
         self._parse = re.compile(
-            rf"({re.escape(self._stem)}[0-9a-z]{{10}})([oaqestx])([0-9a-f]{{1,7}})(?:-([0-9a-f]{{1,2}}))?"
+            rf"({re.escape(self._stem)}[0-9a-z]{{10}})([oaqestx])([0-9a-f]{{1,7}})"
+            r"(?:-([0-9a-f]{1,2})|([A-Z][0-9a-zA-Z]{2}))?"
         ).fullmatch
         self._begin_run()
 
@@ -62,7 +75,18 @@ class Ids:
     def parse(self, client_order_id: str | None) -> Id | None:
         """The parts of an id that this client made, or an earlier one of its name."""
         parts = self._parse(client_order_id or "")
-        return Id(parts[1], parts[2], int(parts[3], 16), int(parts[4] or "0", 16)) if parts else None
+        if parts is None:
+            return None
+        attempt = int(parts[4] or "0", 16)
+        if parts[5]:
+            first, second, third = map(_DIGITS.index, parts[5])
+            attempt = _FEW_ATTEMPTS + ((first - len(_RUN_LETTERS)) * 62 + second) * 62 + third
+        return Id(parts[1], parts[2], int(parts[3], 16), attempt)
+
+    def leg_of(self, client_order_id: str | None) -> Id | None:
+        """The same, for one of a bracket's orders."""
+        parts = self.parse(client_order_id)
+        return parts if parts is not None and parts.role in LEGS else None
 
     def made_for(self, client_order_id: str | None, algo: bool) -> bool:
         """Whether it is such an id, and for that book."""

@@ -9,6 +9,7 @@ from binance_orders._governor.lanes import ENTRY, EXIT, QUOTE
 from binance_orders._model import rules
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
+from binance_orders._model.values import EXACT
 from binance_orders._orders import ids
 from binance_orders._orders.record import Terms, Told, Write, can_rest
 from binance_orders._orders.sender import QueuedWrites, Sender
@@ -20,6 +21,10 @@ from binance_orders._wire.endpoints import BATCH_SIZE
 from binance_orders.errors import InvalidOrder
 
 _SHORTEST_LIFE_MS = 600_000
+STOPS_ARE_FIXED = (
+    "a stop or any other conditional order cannot be modified. Place a new one, and then cancel this one; "
+    "for a bracket's, use move_stop or move_target"
+)
 
 
 class Placing:
@@ -187,7 +192,7 @@ class Placing:
             if valid := [write for write in writes if write.result is None]:
                 send(valid)
 
-        self._session.tasks.spawn(recheck())
+        self._session.tasks.keep(recheck)
 
     def _objection(self, write: Write) -> InvalidOrder | None:
         try:
@@ -205,11 +210,30 @@ class Placing:
                     raise InvalidOrder("good_till_date", "must be over 600 s ahead, in epoch milliseconds")
             return
         assert isinstance(terms, Modification)
+        if self._is_a_stop(terms):
+            raise InvalidOrder("order", STOPS_ARE_FIXED)
         listing = self._rulebook.rules(terms.symbol)
         if reduces and self._settings.market != "usdm":
             raise InvalidOrder("reduce_only", "only USD-M takes it in a modification")
         # The notional minimum depends on the resting order, which only the exchange knows.
         rules.check_terms(listing, terms.quantity, terms.price, True)
+
+    def is_below_the_minimum(self, change: Modification) -> bool:
+        """Whether it needs the waiver of the notional minimum that a reduce-only order may have."""
+        return EXACT.multiply(change.quantity, change.price or 0) < self._rulebook.least_notional(
+            change.symbol
+        )
+
+    def _is_a_stop(self, change: Modification) -> bool:
+        """Whether the only order known by that id waits for a trigger."""
+        store, symbol = self._store, change.symbol
+        for algo in (False, True):
+            record = store.get(symbol, algo, change.order_id) or store.holder(
+                symbol, algo, change.client_order_id
+            )
+            if record is not None and record.info is not None and record.rests:
+                return record.info.type not in (None, "LIMIT", "MARKET")
+        return False
 
     def queued(self, write: Write, deadline: float) -> QueuedWrites:
         """A write as the governor takes it."""

@@ -130,11 +130,11 @@ class Queries:
         return [it for each in await all_of(*map(read, sorted(symbols))) for it in each]
 
     async def keep_deposits_true(self) -> None:
-        """Until cancelled. Only open lists tell that an order never arrived or, with no user stream, has filled."""
+        """Until cancelled. Only open lists tell that an order never arrived or has filled unheard."""
         turns = itertools.count()
         while True:
             await asyncio.sleep(_LONGEST_LAG)
-            books = [] if self._store.streaming else self._session.permits.deposits.crowding()
+            books = self._session.permits.deposits.crowding()
             lost = [it.record for it in self._store.writes if it.lost and it.result is not None]
             books += sorted({it.book for it in lost if it.deposited and it.info is None})
             for _ in books[:_BOOKS_PER_CHECK]:

@@ -69,6 +69,7 @@ class Write:
     queued: QueuedRequest | None = None
     request: Request | None = None
     spared: bool = False  # it is `flatten`'s own, which no sweep withdraws
+    protects: bool = False  # it is the stop of what a bracket holds, which `flatten` lets through
     wanted: bool = True  # once false, it is never sent again
     lost: bool = False  # it left, and no reply will say what became of it
     none_open: bool = False  # no order that had its client id then can be open and yet unseen
@@ -126,9 +127,11 @@ class OrderRecord:
     placed_ms: int = 0  # that placement's `earliest_ms`, once the two are known to belong together
     # Signs that `info` is out of date.
     gone: bool = False  # a sweep or a refused cancel proved that it has left the book
+    gone_ms: int = 0
     unlisted: bool = False  # the open list lacked it; any word clears this
     unsure: bool = False  # the stream hinted at a change that only a lookup can tell
     swept: bool = False  # it was a sweep that proved it gone
+    cancel_asked: bool = False  # by this client
     exhausted: bool = False  # the exchange has no more to show of it
     # When it was last heard of.
     heard_serial: int = 0
@@ -299,6 +302,10 @@ def _completed(info: OrderInfo, other: OrderInfo) -> OrderInfo:
     """`info` with what only `other` says: acknowledgements have no fill price, and few words a creation time."""
     if info.time is None and other.time is not None:
         info = replace(info, time=other.time)
+    if info.price_rate is None and other.price_rate is not None:  # the algo book's events leave it out
+        info = replace(
+            info, price_rate=other.price_rate, activate_price=info.activate_price or other.activate_price
+        )
     if info.avg_price is None and other.avg_price is not None and info.executed_qty == other.executed_qty:
         info = replace(info, avg_price=other.avg_price)
     return info

@@ -96,6 +96,7 @@ class Sender:
         self._barriers: dict[Write, None] = {}
         self._proved: Timeouts[Write] = Timeouts(_REPLY_GRACE, store.settle)
         store.now, store.on_result, store.on_proof = session.now, self._report, self._on_proof
+        store.now_ms = session.clock.ms
         store.on_rest, store.on_vacate = self._on_rest, session.permits.deposits.remove
         for record in store.deposited():  # from before the client was last closed
             session.permits.deposits.add(record.book, paid=False)
@@ -154,7 +155,7 @@ class Sender:
         elif self._refusing and self._is_refused(queued.writes):
             self.fail(queued.writes, Withdrawn("not sent: flatten is under way"))
         elif blocked:
-            self._session.tasks.spawn(self._hold(queued))
+            self._session.tasks.keep(partial(self._hold, queued))
         else:
             return True
         return False
@@ -228,7 +229,7 @@ class Sender:
 
     def _is_refused(self, writes: list[Write]) -> bool:
         return any(
-            it.action != "cancel" and not it.spared and symbol in (None, it.record.symbol)
+            it.action != "cancel" and not (it.spared or it.protects) and symbol in (None, it.record.symbol)
             for it in writes
             for symbol in self._refusing
         )
@@ -329,7 +330,7 @@ class Sender:
         if (
             first.placed_serial
             or self._store.ids.parse(record.client_order_id)
-            or self._permits.covers_others()
+            or self._permits.covers_others(record.book)
         ):
             self._deposit(record, paid=False)
 
@@ -366,7 +367,7 @@ class Sender:
                 session.heed(item, request)
             if item.may_have_run:
                 if not store.lose(write) and write.result is None:
-                    session.tasks.spawn(self._look_up(write, item, request.endpoint))
+                    session.tasks.keep(partial(self._look_up, write, item, request.endpoint))
             elif write.result is not None:
                 store.drop(write)
             elif not item.repeatable or (itemised and group[0].several):
@@ -381,7 +382,7 @@ class Sender:
             if queued.retrying is not None:
                 queued.retried(again.get(queued))
             elif queued in again:
-                session.tasks.spawn(self._retry(queued, again[queued]))
+                session.tasks.spawn(self._retry(queued, again[queued]), partial(self._give_up, queued))
 
     def _refuse(self, write: Write, failure: Failure, endpoint: Endpoint) -> None:
         if failure.code in rejections.STALE_RULES:
@@ -403,6 +404,12 @@ class Sender:
 
         final = await retry.persist(first, again, queued.deadline, harmless=False)
         self.fail(queued.unsent(), self._session.error_for(final or last, queued.endpoint))
+
+    def _give_up(self, queued: QueuedWrites) -> None:
+        """The task that was to send writes again has been cancelled."""
+        queued.retrying = None
+        for write in queued.unsent():
+            self.withdraw(write, Withdrawn("not sent: its retry was cancelled"))
 
     async def _look_up(self, write: Write, failure: Failure, endpoint: Endpoint) -> None:
         timeout = self._session.settings.resolve_timeout

@@ -36,9 +36,11 @@ class OrderStore:
         self.writes: dict[Write, None] = {}  # without a result, or still able to arrive
         self.resting: defaultdict[str, dict[OrderRecord, None]] = defaultdict(dict)  # by symbol
         self.extra_room = 0
+        self.read_until_ms = 0  # the latest change that a read has shown
         self.streaming = False  # endings will be heard of, so resting orders are never forgotten
         # Set by the parts that do the I/O.
         self.now: Callable[[], float] = float
+        self.now_ms: Callable[[], int] = int
         self.on_result: Callable[[Write], None] = _nothing
         self.on_proof: Callable[[Write], None] = _nothing
         self.on_unstreamed: Callable[[OrderRecord, OrderInfo, Write | None], None] | None = None
@@ -90,11 +92,21 @@ class OrderStore:
         """Whether a record has not been forgotten."""
         return record in self._records
 
-    def latest_placed(self, symbol: str | None, algo: bool) -> OrderRecord | None:
-        """The newest order that this client has placed in a book, on one symbol or on any."""
-        placed = (it for it in self._records if it.placed_serial and it.info and it.algo == algo)
+    def records(self) -> list[OrderRecord]:
+        """All that it has."""
+        return list(self._records)
+
+    def latest_changed(self, symbol: str | None, algo: bool, heard_since: float) -> OrderRecord | None:
+        """The order in a book, on one symbol or on any, that is known to have changed last."""
         return max(
-            (it for it in placed if symbol in (None, it.symbol)), key=lambda it: it.created_ms, default=None
+            (
+                it
+                for it in self._records
+                if it.info and it.algo == algo and symbol in (None, it.symbol) and not it.exhausted
+                if it.heard_at > heard_since or it.gone_ms > self.now_ms() - 1000 * (self.now() - heard_since)
+            ),
+            key=lambda it: it.gone_ms if it.gone and not it.ended else (it.info and it.info.update_time) or 0,
+            default=None,
         )
 
     def new(self, symbol: str, algo: bool, name: str, *, unique: bool) -> OrderRecord:
@@ -142,7 +154,8 @@ class OrderStore:
             record.streamed_serial, record.streamed_ms = self.serial, info.update_time or 0
         elif self.on_unstreamed and (write or (newer and (old is None or state_of(old) != state_of(info)))):
             self.on_unstreamed(record, info, write)
-        record.was_read |= source is Source.READ
+        if source is Source.READ:
+            record.was_read, self.read_until_ms = True, max(self.read_until_ms, info.update_time or 0)
         record.unsure &= not newer and source is not Source.READ
         if info.actual_order_id and record.child is None:
             record.child = self._identify(
@@ -177,7 +190,8 @@ class OrderStore:
         self, record: OrderRecord, *, gone: bool = False, unlisted: bool = False, unsure: bool = False
     ) -> None:
         """Note a sign that an order's confirmed state is out of date."""
-        record.gone |= gone
+        if gone and not record.gone:
+            record.gone, record.gone_ms = True, self.now_ms()
         record.unlisted |= unlisted
         record.unsure |= unsure
         self._changed(record)
@@ -216,6 +230,8 @@ class OrderStore:
         self.writes[write] = None
         if write.action == "place":
             record.placed_serial = write.serial
+        elif write.action == "cancel":
+            record.cancel_asked = True
 
     def depart(self, write: Write, earliest_ms: int, latest_ms: int, arrives_by: float) -> None:
         """A write is about to be handed to a connection."""
@@ -309,6 +325,8 @@ class OrderStore:
     ) -> OrderRecord:
         """The record that word is about. A client id that callers may reuse identifies nothing."""
         record = self._by_id.get((symbol, algo, order_id))
+        if record is not None and record.client_order_id is None and record.fills and name:
+            record = self._merge(record, name)
         if record is None:
             unnumbered = (
                 (placement.record,) if placement else (it for it in self.namesakes(symbol, name) if it.unique)
@@ -325,6 +343,22 @@ class OrderStore:
         if placement is not None:
             self._bind(placement, record)
         return record
+
+    def _merge(self, nameless: OrderRecord, name: str) -> OrderRecord:
+        """History gives fills without a client id. They may turn out to be those of a placement that had no reply."""
+        for record in (
+            self.namesakes(nameless.symbol, name) if not (nameless.writes or nameless.parent) else ()
+        ):
+            if record.unique and record.order_id is None and not record.algo:
+                self._forget(nameless)
+                record.order_id, record.fills, record.filled = (
+                    nameless.order_id,
+                    nameless.fills,
+                    nameless.filled,
+                )
+                self._by_id[record.symbol, False, record.order_id or 0] = record
+                return record
+        return nameless
 
     def _look_for_proof(self, record: OrderRecord, source: Source, answered: Write | None) -> None:
         writes = [it for it in self.writes_on(record) if it.left and it is not answered]

@@ -42,7 +42,7 @@ class Sweep:
         self._symbol = symbol
         self._books = books
         self._max_wait = max_wait
-        self._swept = False
+        self.swept: set[bool] = set()  # the books whose sweep has run
         self._requests: list[Request] = []
         self._cancels: list[Cancel] = []
 
@@ -168,7 +168,7 @@ class Sweep:
             )
         except OrderError as error:
             return {_BOOKS[algo]: error}
-        self._swept = True
+        self.swept.add(algo)
         for record in covered:
             store.mark_swept(record)
         return {}
@@ -177,7 +177,7 @@ class Sweep:
         """The first error, saying what may be open. It claims that nothing changed only if that is so."""
         error = next(iter(errors.values()))
         text = f"{self._symbol} may still have open: {', '.join(errors)}"
-        ran = self._swept or any(it.sent_at and not it.settled for it in self._requests)
+        ran = self.swept or any(it.sent_at and not it.settled for it in self._requests)
         if ran and isinstance(error, NotSent | Rejected):
             return NoReply(f"a request failed ({str(error).removeprefix('not sent: ')}); {text}")
         error.args = (f"{error}; {text}",)

@@ -115,7 +115,9 @@ class Session:
             and self.socket.send(request, on_end)
         ):
             return None
-        return self.tasks.spawn(_carry(carrier or self.rest.send, request, on_end))
+        return self.tasks.spawn(
+            _carry(carrier or self.rest.send, request, on_end), partial(_cut_off, request, on_end)
+        )
 
     def write_ahead(
         self, endpoint: Endpoint, params: Params, lane: int, books: Sequence[Book]
@@ -346,11 +348,15 @@ class Session:
 async def _carry(carrier: Carrier, request: Request, on_end: Callable[[], None]) -> None:
     try:
         await carrier(request)
-    except asyncio.CancelledError:
-        request.fault = "the client was closed"
-        raise
-    finally:
+    except Exception:
         on_end()
+        raise
+    on_end()
+
+
+def _cut_off(request: Request, on_end: Callable[[], None]) -> None:
+    request.fault = "the client was closed, or its tasks were cancelled"
+    on_end()
 
 
 def _withdrawn(request: Request) -> bool:

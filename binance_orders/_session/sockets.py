@@ -32,7 +32,7 @@ class SocketKeeper:
     async def start(self) -> None:
         """Try for a first connection, and carry on in the background whether or not there is one."""
         await self._replace(_FIRST_TRY)
-        self._session.tasks.spawn(self._keep())
+        self._session.tasks.keep(self._keep)
 
     async def _keep(self) -> None:
         pacer = retry.Pacer()

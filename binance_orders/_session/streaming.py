@@ -19,6 +19,8 @@ _TRY_AGAIN = 30.0
 class Subscriber(Protocol):
     """Whoever the stream is for."""
 
+    channel: Channel | None  # from `on_up` until `on_down`
+
     async def connect(self, on_frame: Callable[[bytes], None]) -> Channel:
         """A new connection, or an `OrderError`."""
 
@@ -36,6 +38,8 @@ class Subscriber(Protocol):
 async def keep_streaming(subscriber: Subscriber) -> None:
     """Run until cancelled."""
     pacer, channel = retry.Pacer(), None
+    if subscriber.channel is not None:
+        subscriber.on_down("its task was cancelled")
     try:
         while True:
             early: list[bytes] = []

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 from collections import defaultdict
-from decimal import Decimal
 
 from binance_orders._account.history import History
 from binance_orders._governor.lanes import UPKEEP
@@ -12,26 +11,21 @@ from binance_orders._model.hooks import log
 from binance_orders._model.replies import OrderInfo, Position, Trade
 from binance_orders._orders import ids
 from binance_orders._orders.handle import OrderHandle
-from binance_orders._orders.record import ZERO, Source
-from binance_orders._session.tasks import all_of
-from binance_orders._trading.bracket import Bracket
+from binance_orders._orders.record import Source
+from binance_orders._trading.brackets.registry import Brackets
+from binance_orders._trading.brackets.resuming import SETTING_UP_MS, Resuming
 from binance_orders._trading.desk import Desk
-from binance_orders._trading.legs import Legs, has_ended
 from binance_orders.errors import OrderError
 
-_USUAL_LAG, _LONGEST_LAG = 1.0, 10.0
+_USUAL_LAG, _LATER_LOOKS = 1.0, (10.0, 60.0)  # after the old process's last request can have arrived
 _DAY_MS = 86_400_000
-_REACH_MS = 89 * _DAY_MS
-_SETTING_UP_MS = 600_000  # from the first of a bracket's orders to its entry, at most
 _FEW_SYMBOLS = 60  # in a listing, each of which can be asked for its history
-
-_Members = list[tuple[ids.Id, OrderHandle]]
 
 
 class Recovery:
-    """One call. `brackets` are those that the client runs already."""
+    """One call."""
 
-    def __init__(self, desk: Desk, brackets: dict[str, Bracket], max_wait: float) -> None:
+    def __init__(self, desk: Desk, brackets: Brackets, max_wait: float) -> None:
         self._desk = desk
         self._history = History(desk.session, UPKEEP)
         self._ids = desk.store.ids
@@ -39,9 +33,7 @@ class Recovery:
         self._max_wait = max_wait
         self._handles: dict[str, OrderHandle] = {}
         self._positions: list[Position] = []
-        self._resumed: set[ids.Id] = set()
         self._earlier_runs_only = False
-        self._trades: defaultdict[str, list[Trade]] = defaultdict(list)
 
     async def run(
         self, symbols: list[str] | None, since_ms: int | None, opened_at: float
@@ -58,21 +50,34 @@ class Recovery:
             await asyncio.sleep(opened_at + session.stamp_life + _USUAL_LAG - session.now())
             await self._read_open(symbols, False)  # which shows every quote
         await self._read(symbols, since_ms)
-        await self._resume_brackets()
-        if (left := opened_at + session.stamp_life + _LONGEST_LAG - session.now()) > 0:
-            session.tasks.spawn(self._look_again(symbols, left))
+        arrives_by = opened_at + session.stamp_life
+        await self._resume_brackets(arrives_by)
+        if session.now() < arrives_by + _LATER_LOOKS[-1]:
+            session.tasks.keep(lambda: self._look_again(symbols, arrives_by))
         return sorted(self._handles.values(), key=lambda it: it._placement.record.created_ms)
 
-    async def _look_again(self, symbols: list[str] | None, delay: float) -> None:
-        """Reads that lagged will have hidden the old process's last orders."""
-        await asyncio.sleep(delay)
+    async def _look_again(self, symbols: list[str] | None, arrives_by: float) -> None:
+        """Reads that lagged will have hidden the old process's last orders, unless they have shown anything since."""
+        session = self._desk.session
         self._earlier_runs_only = True
-        try:
-            await self._read_open(symbols, False)
-            await self._read(symbols, self._desk.session.clock.ms() - _SETTING_UP_MS)
-            await self._resume_brackets()
-        except OrderError as error:
-            log.warning("recover could not take its second look: %s", error)
+        for delay in [it for it in _LATER_LOOKS if session.now() < arrives_by + it]:
+            await asyncio.sleep(arrives_by + delay - session.now())
+            caught_up = self._desk.store.read_until_ms > 1000 * (arrives_by + session.clock.offset)
+            try:
+                await self._read_open(symbols, False)
+                await self._read(symbols, session.clock.ms() - SETTING_UP_MS)
+                await self._resume_brackets(arrives_by)
+            except OrderError as error:
+                log.warning("recover could not look again: %s", error)
+            else:
+                if caught_up:
+                    return
+
+    async def _resume_brackets(self, arrives_by: float) -> None:
+        arrives_by_ms = int(1000 * (arrives_by + self._desk.session.clock.offset))
+        resuming = Resuming(self._desk, self._brackets, arrives_by_ms, self._max_wait)
+        for handle in await resuming.run(self._handles.values(), self._positions):
+            self._handles.setdefault(handle.client_order_id, handle)
 
     async def _read_open(self, symbols: list[str] | None, algo: bool) -> None:
         queries, guard = self._desk.queries, self._desk.reconciler.unless_refused
@@ -98,7 +103,7 @@ class Recovery:
         for symbol in symbols:
             with desk.reconciler.unless_refused(symbol):
                 await self._read_history(symbol, since_ms, everywhere, symbol in traded)
-                await self._read_older_brackets(symbol, since_ms)
+                await self._read_last_change(symbol, since_ms)
 
     async def _read_history(
         self, symbol: str, since_ms: int, everywhere: list[OrderInfo] | None, traded: bool
@@ -109,33 +114,19 @@ class Recovery:
             or any(it.executed_qty for it in orders)
             or any(it.symbol == symbol for it in self._positions)
         )
-        trades = self._trades[symbol] = await self._fills(symbol, since_ms, None) if traded else []
+        trades = await self._fills(symbol, since_ms, None) if traded else []
         self._keep(orders, trades)
         # History goes by when an order was made, so an older one shows only by its fills.
         known = {it.order_id for it in orders if it.algo_id is None}
         self._keep(await self._orders_of([it for it in trades if it.order_id not in known]), trades)
 
-    async def _read_older_brackets(self, symbol: str, since_ms: int) -> None:
-        """One that may not be over is judged by all its orders, however old."""
-        oldest_ms = self._desk.session.clock.ms() - _REACH_MS
+    async def _read_last_change(self, symbol: str, since_ms: int) -> None:
+        """A position that is older than the span may be a bracket's, whose orders have all ended."""
         changed = [it.update_time or since_ms for it in self._positions if it.symbol == symbol]
-        for time in (it for it in changed if oldest_ms < it < since_ms):
+        for time in (it for it in changed if self._history.oldest_ms() + 1000 < it < since_ms):
             trades = await self._fills(symbol, time - 1000, time + 1000)
             self._keep(
-                [it for it in await self._orders_of(trades) if self._bracket_of(it.client_order_id)], []
-            )
-        began = {
-            key: min(it._placement.record.created_ms for _, it in members) - _SETTING_UP_MS
-            for key, members in self._grouped().items()
-            if self._is_new(key)
-            and members[0][1]._placement.record.symbol == symbol
-            and (changed or not all(has_ended(it) for _, it in members))
-        }
-        if (first_ms := max(oldest_ms, min(began.values(), default=since_ms))) < since_ms:
-            orders = await self._orders(symbol, first_ms, None)
-            self._trades[symbol] = await self._fills(symbol, first_ms, None)
-            self._keep(
-                [it for it in orders if self._bracket_of(it.client_order_id) in began], self._trades[symbol]
+                [it for it in await self._orders_of(trades) if self._ids.leg_of(it.client_order_id)], []
             )
 
     async def _orders(
@@ -184,76 +175,3 @@ class Recovery:
                 self._desk.quoting.take_up(record)
             for trade in () if record.algo else fills[info.order_id or 0]:
                 store.add_fill(trade, Source.READ)
-
-    def _bracket_of(self, client_order_id: str) -> ids.Id | None:
-        parts = self._ids.parse(client_order_id)
-        if parts is None or parts.role not in (ids.ENTRY, ids.STOP, ids.TARGET, ids.CLOSE):
-            return None
-        return parts._replace(role=ids.ENTRY, attempt=0)
-
-    def _grouped(self) -> dict[ids.Id, _Members]:
-        """The orders of each bracket."""
-        grouped = defaultdict(list)
-        for name, handle in self._handles.items():
-            if (key := self._bracket_of(name)) and (parts := self._ids.parse(name)):
-                grouped[key].append((parts, handle))
-        return grouped
-
-    def _is_new(self, key: ids.Id) -> bool:
-        """Whether a bracket is one that this client does not run already."""
-        return key.leg(ids.ENTRY) not in self._brackets and key not in self._resumed
-
-    async def _resume_brackets(self) -> None:
-        grouped = self._grouped()
-        if not any(map(self._is_new, grouped)):
-            return
-        positions = await self._desk.account.positions(
-            None, self._max_wait, UPKEEP
-        )  # no older than the fills are
-        found = [_legs_of(key, members) for key, members in grouped.items()]
-        own_sales: defaultdict[str, dict[float, Decimal]] = defaultdict(dict)
-        for legs in found:
-            own_sales[legs.symbol] |= legs.own_sales()
-        resuming = []
-        for legs in found:
-            has_position = any(map(legs.is_closed_by_exits, positions))
-            if self._is_new(legs.key) and self._is_unfinished(legs, has_position, own_sales[legs.symbol]):
-                self._resumed.add(legs.key)
-                bracket = self._brackets[legs.key.leg(ids.ENTRY)] = Bracket(self._desk, legs)
-                resuming.append(bracket._resume(has_position))
-        await all_of(*resuming)
-
-    def _is_unfinished(self, legs: Legs, has_position: bool, own_sales: dict[float, Decimal]) -> bool:
-        """One with no order open may still hold what no stop ever covered, or what its stop failed to close."""
-        handles, entry = [it for each in legs.handles.values() for it in each], legs.latest(ids.ENTRY)
-        if entry is not None and entry.fills and (legs.ending() or legs.latest(ids.STOP) is None):
-            # It is about to be closed at the market. What others have sold since it filled is no longer its own,
-            # except where another bracket sold what it held itself.
-            own = {it.info.order_id for it in handles if it.info}
-            legs.sold_by_others = {
-                it.id: it.qty - own_sales.get(it.id, ZERO)
-                for it in self._trades[legs.symbol]
-                if (it.side, it.position_side or "BOTH") == (legs.exit_side, legs.position_side or "BOTH")
-                and it.id > entry.fills[0].id
-                and it.order_id not in own
-            }
-        if not all(map(has_ended, handles)):
-            return True
-        return has_position and bool(legs.held()) and legs.ending() != "cancelled"
-
-
-def _legs_of(key: ids.Id, members: _Members) -> Legs:
-    legs = None
-    for parts, handle in sorted(members, key=lambda it: it[0].attempt):
-        info = handle._placement.record.info
-        assert info is not None
-        side = info.side if parts.role != ids.ENTRY else "SELL" if info.side == "BUY" else "BUY"
-        legs = legs or Legs(key, info.symbol, side or "", info.position_side)
-        legs.handles[parts.role].append(handle)
-        legs.attempts[parts.role] = parts.attempt + 1
-        if parts.role == ids.ENTRY:
-            legs.quantity = info.orig_qty or ZERO
-        elif parts.role != ids.CLOSE:
-            legs.triggers[parts.role] = info.trigger_price or ZERO
-    assert legs is not None
-    return legs

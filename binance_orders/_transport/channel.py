@@ -16,6 +16,7 @@ SILENT = "the connection went silent"
 _TOO_BIG = "a frame was larger than the cap"
 _TICK = 1.0
 _PONG_TICKS = 3
+_STALL = 1.5  # by which a tick is late if the event loop has been held up
 _TEXT = WSMsgType.TEXT
 
 
@@ -37,7 +38,16 @@ class Channel(WSListener):
         self._transport: WSTransport | None = None
         self._parts = bytearray()
         self._quiet_ticks = self._pinged_at = 0
+        self._stalled = False  # and no frame has come since
         self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    def is_current(self) -> bool:
+        """Whether it is open, and has been heard from since the event loop was last held up."""
+        return self.is_open and not self._stalled and not self._is_late()
+
+    def _is_late(self) -> bool:
+        return self._timer is not None and self._loop.time() > self._timer.when() + _STALL
 
     def send(self, frame: bytes) -> bool:
         """Write a text frame before returning, unless the connection is known to have ended."""
@@ -77,6 +87,7 @@ class Channel(WSListener):
 
     def on_ws_frame(self, transport: WSTransport, frame: WSFrame) -> None:
         self._quiet_ticks = self._pinged_at = 0
+        self._stalled = False
         kind = frame.msg_type
         if kind == _TEXT and frame.fin:
             message = frame.get_payload_as_bytes()
@@ -109,7 +120,10 @@ class Channel(WSListener):
         if self._pinged_at and quiet >= self._pinged_at + _PONG_TICKS:
             self.end(SILENT)
             return
-        if not self._pinged_at and (quiet > self._idle_ticks or (quiet > 1 and self.reply_due())):
+        self._stalled |= self._is_late()
+        if not self._pinged_at and (
+            self._stalled or quiet > self._idle_ticks or (quiet > 1 and self.reply_due())
+        ):
             self._pinged_at = quiet
             if self._transport is not None:
                 self._transport.send_ping()

@@ -81,6 +81,10 @@ def _book_ticker(data: Any) -> BookTicker:
     return msgspec.convert(data[0] if isinstance(data, list) else data, BookTicker, strict=False)
 
 
+def _mark_price(data: Any) -> Decimal:
+    return msgspec.convert((data[0] if isinstance(data, list) else data)["markPrice"], Decimal, strict=False)
+
+
 def _leverage_brackets(data: Any) -> list[LeverageBracket]:
     rows = (data[0] if isinstance(data, list) else data)["brackets"]
     # COIN-M's documents spell the floor with a stray letter.
@@ -150,6 +154,7 @@ account_totals = _shape(AccountTotals)
 leverage_brackets = lenient(_leverage_brackets)
 margin_types = lenient(lambda data: {it["symbol"]: str(it["marginType"]).upper() for it in data})
 book_ticker = lenient(_book_ticker)
+mark_price = lenient(_mark_price)
 book_tickers = _shape(list[BookTicker])
 indicators = lenient(_indicators)
 server_time = lenient(lambda data: msgspec.convert(data["serverTime"], int, strict=False))

@@ -104,6 +104,7 @@ class Endpoints:
         self.book_ticker = other("GET", f"{v1}/ticker/bookTicker", 2, signed=False)
         self.book_tickers = other("GET", f"{v1}/ticker/bookTicker", 5, signed=False)
         self.last_prices = other("GET", f"{'/fapi/v2' if usdm else v1}/ticker/price", 2, signed=False)
+        self.mark_price = other("GET", f"{v1}/premiumIndex", 1 if usdm else 10, signed=False)
         self.depth = Endpoint("GET", f"{v1}/depth", _weight(20), signed=False)  # for `DEPTH_LEVELS`
         self.order_limits = Endpoint("GET", f"{v1}/rateLimit/order", one) if usdm else None
 

@@ -29,7 +29,10 @@ _KINDS: dict[tuple[int, ...], _Kind] = {
         errors.NotOpen,
         "the order is not open, which is not the same as cancelled: it may have filled",
     ),
-    (-2013,): (errors.OrderNotFound, "a new order can stay invisible for a while"),
+    (-2013,): (
+        errors.OrderNotFound,
+        "a new order can stay invisible for a while, and a stop cannot be modified",
+    ),
     (-2018, -2019, -2027): (errors.InsufficientMargin, "add margin, or lower the size or the leverage"),
     (-2021, -4142): (errors.WouldTrigger, "the price is already past the trigger"),
     (-2022, -4118, -4112, -4509): (
@@ -79,3 +82,8 @@ def error_for(failure: Failure, market: str) -> errors.OrderError:
     by_code = None if renamed or status in (418, 451) else _BY_CODE.get(code)
     kind, hint = by_code or _BY_STATUS.get(status) or (errors.Rejected, None)
     return kind(code, failure.message, name=renamed or NAMES.get(code), status=status, hint=hint)
+
+
+def is_bad_symbol(error: object) -> bool:
+    """Whether the exchange has refused a symbol that has expired, or is the other market's."""
+    return isinstance(error, errors.Rejected) and error.code in (-1121, -1122, -4108, -4141, -4144)

@@ -153,12 +153,13 @@ async def test_exits_beyond_the_reserve_are_first_after_the_refill(sim, client):
 
 async def test_first_come_first_served_and_a_batch_is_not_starved(sim, connect):
     sim.limits.orders_10s = 12
-    client = await connect(auto_batch=False)
+    sent = []
+    client = await connect(auto_batch=False, hooks=bo.Hooks(sent=lambda it: sent.extend(it.client_order_ids)))
     calls = [client.place(fleeting(client_order_id=f"a{n}")) for n in range(8)]
     calls.append(client.place_batch([fleeting(client_order_id=f"b{n}") for n in range(5)]))
     calls += [client.place(fleeting(client_order_id=f"c{n}")) for n in range(10)]
     await asyncio.gather(*calls)
-    assert "".join(order.client_order_id[0] for order in sim.orders()) == "a" * 8 + "b" * 5 + "c" * 10
+    assert "".join(name[0] for name in sent) == "a" * 8 + "b" * 5 + "c" * 10
     assert len(sim.requests("POST", "batchOrders")) == 1
 
 

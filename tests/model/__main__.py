@@ -1,18 +1,19 @@
-"""The long run. From `tests/`: `python -m model 1000000`, or `python -m model mutants`."""
+"""The long run. From `tests/`: `python -m model [positions] OPERATIONS [SEED]`, or `python -m model mutants`."""
 
 import itertools
+import logging
 import sys
 from collections import Counter
 
-from model import machine, mutants
+from model import machine, mutants, positions
 
 _EXAMPLES = 20
 
 
-def long_run(operations, first_seed):
+def long_run(run, operations, first_seed=1000):
     total = Counter()
     for seed in itertools.count(first_seed):
-        total += machine.run(seed, _EXAMPLES)
+        total += run(seed)
         if total["operations"] >= operations:
             print(f"seeds {first_seed} to {seed}:", dict(total))
             return
@@ -33,5 +34,8 @@ def hunt(name, most=60_000):
 if sys.argv[1] == "mutants":
     for mutant in sys.argv[2:] or mutants.MUTANTS:
         print(f"{mutant}: {hunt(mutant)}", flush=True)
+elif sys.argv[1] == "positions":
+    logging.getLogger("binance_orders").setLevel(logging.ERROR)
+    long_run(positions.run, *map(int, sys.argv[2:]))
 else:
-    long_run(int(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 1000)
+    long_run(lambda seed: machine.run(seed, _EXAMPLES), *map(int, sys.argv[1:]))

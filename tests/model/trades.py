@@ -15,7 +15,6 @@ PRICE, STOP, TARGET = 3000, 2980, 3020
 class Trades:
     def __init__(self, desk):
         self.desk, self.sim, self.client = desk, desk.sim, desk.client
-        self.stripped = False  # a flatten has swept the stops, and has not closed the position
         self.others_traded_at = 0.0
 
     def move_market(self, chance):
@@ -42,7 +41,6 @@ class Trades:
     async def flatten(self, chance):
         desk, symbol, began = self.desk, chance.choice([S, B, None]), now()
         serial, symbols = next(desk.serials), [symbol] if symbol else [S, B]
-        self.stripped |= B in symbols
         if isinstance(result := await answer(self.client.flatten(symbol, max_wait=30)), bo.OrderError):
             desk.tally["not flat"] += 1
             return
@@ -80,7 +78,7 @@ class Trades:
 
     def check_at_rest(self):
         stops = sum((it.quantity for it in self.sim.open_orders(B) if it.type == "STOP_MARKET"), Decimal(0))
-        assert self.stripped or stops >= self.sim.position(B), "a position has no stop"
+        assert stops >= self.sim.position(B), "a position has no stop"
 
 
 def _entry_of(order):

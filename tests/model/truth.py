@@ -7,6 +7,7 @@ from unittest import mock
 from fake_time import now
 
 from binance_orders.sim import _events, _order_api
+from binance_orders.sim._records import STOP_TRIGGERED
 
 
 class Truth:
@@ -24,7 +25,7 @@ class Truth:
         changed, modify = _events.order_changed, _order_api._modify
 
         def on_change(account, instrument, order, what, fill=None):
-            if not order._expiry_reason:
+            if order._expiry_reason != STOP_TRIGGERED:
                 self._note(order, fill)
             changed(account, instrument, order, what, fill)
 

@@ -170,7 +170,7 @@ async def test_overlapping_and_cancelled_ladders_under_faults_end_at_the_last(co
     assert (resting(sim), sim.stats.throttled) == ([-60100, 59900], 0)
     await client.requote("BTCUSDT", [])
     await client.requote("BTCUSDT", [])
-    assert client._ladders["BTCUSDT"] == []
+    assert client._lasting.ladders["BTCUSDT"] == []
 
 
 @pytest.mark.parametrize("killed", [False, True])
@@ -353,3 +353,19 @@ async def test_a_hook_may_give_a_ladder_while_quotes_are_pulled(connect, sim):
     ladders.append([bid(57000)])
     assert not (await client.requote("BTCUSDT", [bid(59000)])).errors
     await until(lambda: [it.price for it in sim.open_orders()] == [57000])
+
+
+@pytest.mark.parametrize("awaited", [True, False])
+async def test_an_empty_ladder_during_recover_pulls_what_that_takes_up(connect, sim, awaited):
+    old = await connect(name="bot")
+    await old.requote("BTCUSDT", [bid(59000), bid(58000)])
+    await old.close()
+    client = await connect(name="bot")
+    recovering = asyncio.create_task(client.recover("BTCUSDT"))
+    await asyncio.sleep(1)
+    if awaited:
+        assert len((await client.requote("BTCUSDT", [])).cancelled) == 2
+    else:
+        client.submit_quotes("BTCUSDT", [])
+    await recovering
+    await until(lambda: not sim.open_orders(), 1)

@@ -12,7 +12,7 @@ from binance_orders._session.session import Session
 from binance_orders._transport.request import Request
 from binance_orders._wire import decode
 
-_POLL = 0.05
+_POLL, _REMEMBERED = 0.05, 50
 _FIRING = 0.5  # a time that has only just passed may not have come at the exchange yet
 _in_use: WeakValueDictionary[object, Countdown] = WeakValueDictionary()
 
@@ -27,6 +27,9 @@ class Countdown:
         self._switches: dict[Callable[[], float], Callable[[str], None]] = {}
         self._crashed_at: list[float] = []  # when switches that ended by an exception are due to fire
         self._requests: list[tuple[Request, float]] = []  # that may yet arrive, and until when
+        self._may_fire: list[
+            tuple[Request, float]
+        ] = []  # the times that were asked for, and not surely replaced
         self._confirmed_at = 0.0
         self._timer: asyncio.TimerHandle | None = None
 
@@ -35,6 +38,10 @@ class Countdown:
         """The one that all clients on this event loop share, if they trade one account on one exchange."""
         key = asyncio.get_running_loop(), session.settings.addresses.rest, session.permits.budget.key, symbol
         return _in_use.setdefault(key, Countdown(symbol))
+
+    def may_have_fired(self, at: float, delay: float) -> bool:
+        """Whether it could be what cancelled an order then, if its request took up to `delay` to arrive."""
+        return any(wanted - 2 * _FIRING <= at <= wanted + delay for _, wanted in self._may_fire)
 
     def join(self, fire_at: Callable[[], float], on_lapse: Callable[[str], None]) -> None:
         """A switch is entered. It takes over from any that have crashed."""
@@ -66,11 +73,16 @@ class Countdown:
             # `_in_use` is weak, and the next switch must know of this request for as long as it may arrive.
             self._loop.call_later(session.stamp_life, lambda: self)
             attempts.append(request)
+            self._may_fire = [*self._may_fire[-_REMEMBERED:], (request, wanted)]
             return True
 
         await session.call(
             session.api.countdown, {}, decode.done, max_wait=max_wait, lane=RENEWAL, prepare=prepare
         )
+        replaced = [it for it, _ in self._may_fire if it.settled and it.sent_at < attempts[-1].sent_at]
+        self._may_fire = [
+            (it, due) for it, due in self._may_fire if due <= session.now() or it not in replaced
+        ]
         if session.now() >= self.fires_at:  # it may have run out while the request was on its way
             self._lapse()
         if attempts and attempts[-1].sent_at >= self._confirmed_at and self._switches:

@@ -9,10 +9,17 @@ from typing import Self
 
 from binance_orders._model.hooks import fire, log
 from binance_orders._session.session import Session
-from binance_orders._session.tasks import stop
+from binance_orders._session.tasks import Kept, stop
 from binance_orders._trading.deadman.countdown import Countdown
 from binance_orders._wire.endpoints import WEIGHT
-from binance_orders.errors import ConfigurationError, NoReply, NotSent, OrderError, SwitchLapsed
+from binance_orders.errors import (
+    BudgetTimeout,
+    ConfigurationError,
+    NoReply,
+    NotSent,
+    OrderError,
+    SwitchLapsed,
+)
 
 _RENEWALS_PER_COUNTDOWN = 3
 
@@ -46,7 +53,7 @@ class DeadManSwitch:
         self._lapses = 0
         self._failed = asyncio.Event()
         self._entered = False
-        self._task: asyncio.Task[None] | None = None
+        self._task: Kept | None = None
 
     @property
     def healthy(self) -> bool:
@@ -98,7 +105,7 @@ class DeadManSwitch:
             if isinstance(error, OrderError):  # the caller will take it that nothing is armed
                 await self._on_each(lambda it: it.release(self._session, self._interval), "disarmed", armed)
             raise
-        self._task = self._session.tasks.spawn(self._keep_renewing(began))
+        self._task = self._session.tasks.keep(lambda: self._keep_renewing(began))
         return self
 
     async def __aexit__(
@@ -140,6 +147,9 @@ class DeadManSwitch:
                 error = NoReply(f"no reply to the renewal within {self._interval:g} s")
             except OrderError as refusal:
                 error = refusal
+                due -= (
+                    self._interval / 2 * isinstance(refusal, BudgetTimeout)
+                )  # so that it waits at the refill
             self._error = error
             if error is not None:
                 self._report(error, "was not renewed, and may fire")

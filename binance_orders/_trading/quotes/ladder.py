@@ -27,7 +27,7 @@ class Ladder:
         self.quotes = quotes
         self.calls: list[Call] = []
         self.current: Wanted | None = None  # the latest ladder, while every level rests or is on its way
-        self.is_sending = False  # so a hook may be running, whose ladder must wait until this step is over
+        self.busy = 0  # so a hook may be running, whose ladder must wait until this step is over
         self._sending = sending
         self._now, self._loop = sending.session.now, sending.session.loop
         self._on_over = on_over
@@ -83,8 +83,10 @@ class Ladder:
                 self._enter(quote, State.IDLE)
         if quotes:
             self.calls[-1].report.superseded = superseded
+            self.busy += 1
             for write in self.calls[-1].unanswered:
                 self._sending.sender.withdraw(write, Withdrawn(f"not sent: {cause}"))
+            self.busy -= 1
         if self.calls and not keep_turns:
             self._touch(None)
 
@@ -129,14 +131,14 @@ class Ladder:
                     unwanted.append(quote)
             elif quote.gone or quote.pending(now) or not self._is_good(quote):
                 self.current = None
-        self.is_sending = True
+        self.busy += 1
         try:
             if unwanted:
                 self._pull(unwanted, now)
             if due:
                 self._sending.ask(self, due)
         finally:
-            self.is_sending = False
+            self.busy -= 1
         for call in () if self._changed else list(self.calls):  # a quote sees its result before its call does
             if call.collect() and call in self.calls:
                 self.calls.remove(call)

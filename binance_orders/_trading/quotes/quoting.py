@@ -57,6 +57,9 @@ class Quoting:
         self._latest: defaultdict[str, int] = defaultdict(int)
         self._early: dict[str, tuple[int, Wanted]] = {}  # submitted before the stream was up
         self._listening: asyncio.Task[OrderError | None] | None = None
+        self._inherited = [
+            it for each in quotes.values() for it in each
+        ]  # from before the client was last closed
         self._ready = False
         self._holds: list[asyncio.Future[None]] = []
 
@@ -75,6 +78,7 @@ class Quoting:
         if self._latest[symbol] > serial:
             return Requote(superseded=True)
         self._latest[symbol], over = serial, self._session.loop.create_future()
+        was_held = bool(self._holds)
         ladder.begin(call := Call(wanted, self._session.now(), over))
         try:
             await asyncio.shield(over)
@@ -84,6 +88,10 @@ class Quoting:
         except asyncio.CancelledError:
             self._abandon(ladder, call, over)
             raise
+        if was_held and self._latest[symbol] == serial and not self._sender.closing:
+            later = await self.requote(symbol, wanted)  # for the quotes that `recover` has taken up meanwhile
+            later.cancelled[:0] = call.report.cancelled
+            return later
         return call.report
 
     def submit(self, symbol: str, wanted: Wanted) -> None:
@@ -100,11 +108,12 @@ class Quoting:
             self._rulebook.doubt()  # if the listing is out of date, a later ladder will pass
             raise
         self._latest[symbol] = serial
-        if wanted.levels and not self._ready:
-            ladder.stop("a newer ladder replaced it", superseded=True)
+        if not self._ready and (wanted.levels or self._holds):
             self._early[symbol] = serial, wanted
             self._start_listening()
-        elif ladder.is_sending:
+        if wanted.levels and not self._ready:
+            ladder.stop("a newer ladder replaced it", superseded=True)
+        elif ladder.busy:
             self._session.loop.call_soon(self._begin, symbol, serial, wanted)
         else:
             ladder.begin(Call(wanted, self._session.now(), None))
@@ -165,7 +174,7 @@ class Quoting:
         if (ladder := self._ladders.get(symbol)) is None:
             if not self._ladders:
                 self._store.observers.append(self._on_change)
-                self._session.tasks.spawn(self._keep_floor())
+                self._session.tasks.keep(self._keep_floor)
             ladder = Ladder(self._quotes[symbol], self._sending, partial(self._on_over, symbol))
             self._ladders[symbol] = ladder
         return ladder
@@ -227,8 +236,9 @@ class Quoting:
         failure = None
         try:
             await self._feed.ready()
-            if any(not quote.gone for quotes in self._quotes.values() for quote in quotes):
-                await self._reconciler.look()  # they are from before the client was last closed
+            if any(not quote.gone for quote in self._inherited):
+                await self._reconciler.look()
+            self._inherited = []
             while self._holds:
                 await asyncio.wait(self._holds)
             self._ready = True

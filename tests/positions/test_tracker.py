@@ -1,4 +1,5 @@
 import asyncio
+import time
 from decimal import Decimal
 
 import pytest
@@ -247,3 +248,75 @@ async def test_a_mute_stream_is_noticed_by_a_trade_between_the_first_reads(conne
         await until(lambda: not tracker.synced, 15)
         await tracker.wait_synced()
         assert len(tracker.fills()) == 1
+
+
+async def test_a_fill_that_a_reply_tells_of_is_in_the_position_at_once(client, sim):
+    async with client.tracker("BTCUSDT") as tracker:
+        sim.delay_streams(1.8)
+        await tracker.wait_done(await client.place(buy(1, response_type="RESULT")))
+        assert tracker.position("BTCUSDT") == 1
+        await asyncio.sleep(3)
+        assert (tracker.synced, tracker.position("BTCUSDT")) == (True, 1)
+
+
+@pytest.mark.parametrize(("times", "event"), [(3, None), (1, "ACCOUNT_UPDATE"), (1, "ORDER_TRADE_UPDATE")])
+@pytest.mark.parametrize("whose", ["own", "another's"])
+async def test_events_that_a_busy_stream_drops_are_found(client, connect, sim, times, event, whose):
+    async with client.tracker(["BTCUSDT", "ETHUSDT"]) as tracker:
+        await (client if whose == "own" else await connect()).place(bid(59900))
+        await asyncio.sleep(15)
+        sim.drop_events(times, event=event, symbol="BTCUSDT")
+        sim.set_price("BTCUSDT", 59900)
+        for number in range(15):
+            await client.requote("ETHUSDT", [bid(2900 + number, 1, "ETHUSDT")])
+            await asyncio.sleep(1)
+        await tracker.wait_synced()
+        assert_tracker_matches(tracker, sim)
+
+
+async def test_no_fill_is_missed_when_the_exchanges_clock_steps_back(client, connect, sim):
+    other = await connect()
+    async with client.tracker("BTCUSDT") as tracker:
+        await client.place(buy(1))
+        await asyncio.sleep(15)
+        sim.step_clock(-20)
+        await other.place(buy(2))
+        sim.cut_sockets(api=False)
+        await other.place(sell(3))
+        await asyncio.sleep(50)
+        assert tracker.synced
+        assert_tracker_matches(tracker, sim)
+
+
+async def test_it_is_not_synced_without_recent_evidence(client, sim):
+    async with client.tracker("BTCUSDT") as tracker:
+        sim.inject(Fault.UNAVAILABLE, path="positionRisk", times=10_000)
+        await until(lambda: not tracker.synced, 61)
+        sim._exchange.faults.injections.clear()
+        await until(lambda: tracker.synced, 61)
+
+
+@pytest.mark.real_time
+async def test_nor_after_the_event_loop_was_held_up(client, monkeypatch):
+    monkeypatch.setattr("binance_orders._transport.channel._STALL", -0.7)
+    async with client.tracker("BTCUSDT") as tracker:
+        await tracker.wait_synced()
+        time.sleep(0.35)
+        assert not tracker.synced
+        await asyncio.wait_for(tracker.wait_synced(), 5)
+
+
+async def test_a_fill_that_undoes_a_missed_one_is_not_counted_on_top_of_its_report(client, connect, sim):
+    other = await connect()
+    async with client.tracker("BTCUSDT") as tracker:
+        await other.place(buy(2))
+        await asyncio.sleep(0.5)
+        sim.drop_events(4)
+        await other.place(sell(1))
+        await asyncio.sleep(0.1)
+        await other.place(buy(1))
+        await asyncio.sleep(0.1)
+        assert (tracker.synced, tracker.position("BTCUSDT")) == (False, 2)
+        await tracker.wait_synced()
+        assert_tracker_matches(tracker, sim)
+    assert tracker.position("BTCUSDT") == 2

@@ -259,11 +259,22 @@ async def test_the_exits_follow_a_modified_entry(client, sim):
     await until(lambda: [it[1] for it in resting(sim)] == [5, 5, 5])
 
 
-async def test_an_exit_that_trades_is_the_outcome_even_if_the_entry_did_not(client, sim):
-    await client.place(buy(1))
+@pytest.mark.parametrize("other", ["position", "order", "later order"])
+async def test_a_target_that_could_reach_another_position_waits_for_the_first_fill(client, sim, other):
+    if other != "later order":
+        await client.place(buy(1) if other == "position" else bid(59500, 1))
     bracket = await client.bracket(bid(quantity=1), **EXITS)
+    if other == "later order":
+        await client.place(bid(59500, 1))
+    await asyncio.sleep(0.1)
+    for price in (59500, 62000):
+        sim.set_price("BTCUSDT", price)
+    await asyncio.sleep(1)
+    assert (bracket.outcome, sim.position("BTCUSDT")) == (None, 1)
+    sim.set_price("BTCUSDT", 59000, volume="0.4")
+    await until(lambda: ("TAKE_PROFIT_MARKET", Decimal("0.4")) in resting(sim))
     sim.set_price("BTCUSDT", 62000)
-    assert await bracket.done() == "take_profit"
+    assert (await bracket.done(), sim.position("BTCUSDT"), sim.open_orders()) == ("take_profit", 1, [])
 
 
 async def test_exits_that_the_exchange_expires(client, sim):

@@ -214,9 +214,8 @@ async def test_a_bracket_keeps_what_it_holds_when_another_sells_its_own(connect,
 
 
 @pytest.mark.parametrize("restarted", [False, True])
-async def test_a_fill_after_an_exit_sold_another_position_is_closed(connect, sim, restarted):
+async def test_a_fill_after_its_target_fired_on_nothing_is_closed(connect, sim, restarted):
     client = await connect(name="bot")
-    await client.place(buy(1))
     await client.bracket(bid(quantity=1), **EXITS)
     if restarted:
         await client.close()

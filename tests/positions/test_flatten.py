@@ -111,3 +111,34 @@ async def test_it_keeps_closing_while_orders_cannot_be_listed_and_keeps_to_its_t
     with takes(5, 7.1), pytest.raises(bo.NotFlat) as caught:
         await client.flatten(max_wait=5)
     assert (sim.position("BTCUSDT"), caught.value.orders) == (0, None)
+
+
+@pytest.mark.parametrize("meanwhile", ["days pass", "fired", "cancelled", "delisted"])
+async def test_orders_that_are_old_or_have_ended_unheard_do_not_hold_it_up(client, connect, sim, meanwhile):
+    await client.place_many([buy(), buy(1, "ETHUSDT"), bid(50000), stop(reduce_only=True)])
+    await client.place(
+        bo.Order.stop_market("ETHUSDT", "SELL", quantity=1, trigger_price=2900, reduce_only=True)
+    )
+    await asyncio.sleep(1)
+    if meanwhile == "days pass":
+        sim.step_clock(4 * 86_400)
+    elif meanwhile == "cancelled":
+        await (await connect()).cancel_all("ETHUSDT")
+    else:
+        sim.set_price("ETHUSDT", 2900)
+        if meanwhile == "delisted":
+            sim.delist("ETHUSDT")
+    with takes(0, 2):
+        await client.flatten()
+    assert (sim.open_orders(), await client.positions()) == ([], [])
+
+
+async def test_a_stop_entry_that_fired_unseen_keeps_its_protection(client, sim):
+    sim.delay_reads(20)
+    breakout = bo.Order.stop_market("BTCUSDT", "BUY", quantity="0.01", trigger_price=60100)
+    await client.place_many([breakout, stop(reduce_only=True)])
+    await asyncio.sleep(30)
+    sim.set_price("BTCUSDT", 60100)
+    with pytest.raises(bo.NotFlat):
+        await client.flatten(max_wait=10)
+    assert [it.trigger_price for it in sim.open_orders()] == [58000]

@@ -1,0 +1,70 @@
+"""Evidence that reads have caught up. Until there is some, an order that they do not show may still exist."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+
+from binance_orders._governor.lanes import EXIT
+from binance_orders._model.order import Order
+from binance_orders._orders.record import Write
+from binance_orders._session import retry
+from binance_orders._session.settings import DEFAULT_MAX_WAIT
+from binance_orders._trading.closing import NEEDS_A_POSITION
+from binance_orders._trading.desk import Desk
+from binance_orders._wire.rejections import is_bad_symbol
+from binance_orders.errors import NotOpen, OrderError, OutcomeUnknown, Rejected
+
+_LONGEST_LAG_MS = 60_000
+_PAUSE = 1.0
+
+
+async def until_reads_reach(
+    desk: Desk, time: int, symbol: str, exit_side: str, position_side: str | None, is_moot: Callable[[], bool]
+) -> None:
+    """Return once a read has shown something that happened after `time`.
+
+    If nothing has, it makes that happen: it places a reduce-only stop that cannot fire, and cancels it at once.
+    If that is refused, a minute must do.
+    """
+    clock, probe = desk.session.clock, None
+    while not is_moot() and desk.store.read_until_ms <= time:
+        if clock.ms() > time + 1000 * clock.error:
+            if probe is None or probe.record.info is None:
+                probe = await _place_and_cancel(desk, symbol, exit_side, position_side)
+            if isinstance(probe.result, Rejected) and probe.result.code in NEEDS_A_POSITION:
+                return  # the matching engine itself has found no position
+            if (record := probe.record).info is not None:
+                await desk.queries.find(symbol, record.order_id, None, record.algo, DEFAULT_MAX_WAIT, EXIT)
+            elif clock.ms() > time + _LONGEST_LAG_MS:
+                return
+        if desk.store.read_until_ms <= time:
+            await asyncio.sleep(_PAUSE * (1 if probe is None or probe.record.info else 5))
+
+
+async def _place_and_cancel(desk: Desk, symbol: str, side: str, position_side: str | None) -> Write:
+    rules, hedged = desk.rulebook.rules(symbol), position_side in ("LONG", "SHORT")
+    lowest, highest = rules.min_price or rules.tick_size, rules.round_price(rules.max_price or 10**9, "down")
+    order = Order.stop_market(
+        symbol,
+        side,
+        trigger_price=lowest if side == "SELL" else highest,
+        quantity=rules.market_min_qty or rules.min_qty or 1,
+        reduce_only=not hedged,
+        position_side=position_side if hedged else None,
+    )
+    [write] = desk.placing.closing([order], DEFAULT_MAX_WAIT)
+    removed = asyncio.Event()
+
+    async def remove() -> None:
+        result, pacer = await write.finished(), retry.Pacer()
+        while isinstance(result, OutcomeUnknown) or write.record.rests:
+            [result] = await desk.cancelling.run([desk.cancelling.of(write.record, DEFAULT_MAX_WAIT)])
+            if not isinstance(result, OrderError) or isinstance(result, NotOpen) or is_bad_symbol(result):
+                break
+            await pacer.wait()
+        removed.set()
+
+    desk.session.tasks.keep(remove)  # whatever becomes of its caller
+    await removed.wait()
+    return write
