@@ -409,3 +409,27 @@ async def test_a_flat_read_just_after_a_close_does_not_skew_the_shares(client, c
     sim.cut_sockets(api=False)  # so that the history reaches back to before the read
     await asyncio.sleep(20)
     assert (trade.held, stops(sim)) == (1, [(58000, 1)])
+
+
+async def test_a_bracket_that_ends_while_an_older_one_is_recovered_takes_none_of_its_history(connect, sim):
+    old = await connect(name="bot")
+    await old.bracket(buy(1), stop_loss=58000)
+    await old.close()
+    sim.step_clock(3600)
+    ending = []
+
+    def on_answer(event):
+        if event.path.endswith("userTrades") and len(sim.requests("GET", "userTrades")) == 2 and not ending:
+            ending.append(sim.expire_order(unfilled.entry.info.order_id))
+
+    new = await connect(name="bot", hooks=bo.Hooks(answered=on_answer))
+    unfilled = await new.bracket(bid(50000), stop_loss=49000)
+    sim.set_latency(0.02)
+    sim.inject(Fault.SLOW_AFTER, path="positionRisk", seconds=1, times=20)
+    await new.recover(S)
+    await asyncio.sleep(20)
+    assert (unfilled.outcome, [it.held for it in new.brackets()], stops(sim)) == (
+        "unfilled",
+        [1],
+        [(58000, 1)],
+    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from decimal import Decimal
 from functools import partial
@@ -43,6 +44,7 @@ class Brackets:
         self._by_symbol: dict[str, dict[Id, Runner]] = {}
         self._ended: dict[Id, None] = {}
         self._shares: dict[Holding, Shares] = {}
+        self._resuming: Counter[str] = Counter()  # by symbol
 
     def live(self) -> list[Bracket]:
         """Those that have not ended."""
@@ -95,7 +97,7 @@ class Brackets:
         return bracket
 
     def shares(self, legs: Legs) -> Shares:
-        """Those of the position that a bracket trades. The ledger keeps its fills until `let_go`."""
+        """Those of the position that a bracket trades. The ledger keeps its fills while it is live, or `resuming`."""
         self._guard(legs.symbol)
         holding = self._ledger.holding(legs.symbol, legs.position_side)
         holding.kept_from = min(legs.began_ms, holding.kept_from or legs.began_ms)
@@ -103,12 +105,25 @@ class Brackets:
             self._shares[holding] = Shares(holding, self._store.ids.leg_of)
         return self._shares[holding]
 
-    def let_go(self, symbol: str) -> None:
+    @contextlib.contextmanager
+    def resuming(self, symbol: str) -> Iterator[None]:
+        """Meanwhile none of a symbol's fills are dropped, as brackets that need them are about to be added."""
+        self._resuming[symbol] += 1
+        try:
+            yield
+        finally:
+            self._resuming[symbol] -= 1
+            self._let_go(symbol)
+
+    def _let_go(self, symbol: str) -> None:
         """Keep no more of a symbol's fills than its live brackets need."""
+        if self._resuming[symbol]:
+            return
         runners = self._by_symbol.get(symbol, {}).values()
         for holding in self._ledger.holdings(symbol):
             times = (it.legs.began_ms for it in runners if (it.legs.position_side or "BOTH") == holding.side)
             holding.kept_from = min(times, default=None)
+        self._shares = {holding: it for holding, it in self._shares.items() if holding.kept_from is not None}
         if not runners and self._desk is not None:
             self._desk.reconciler.guarded.discard(symbol)
 
@@ -140,7 +155,7 @@ class Brackets:
         self._ended[legs.key] = None
         if len(self._ended) > _REMEMBERED:
             del self._ended[next(iter(self._ended))]
-        self.let_go(legs.symbol)
+        self._let_go(legs.symbol)
         if not self._live:
             self._store.observers.remove(self._on_order)
             self._ledger.observers.remove(self._on_position)
@@ -162,10 +177,7 @@ class Brackets:
                 and runner.legs.entry.handle
                 and not any(it.status is Status.RESTING for it in runner.legs.live(STOP))
             ):
-                log.error(
-                    "%r may hold a position with no stop until `open` or `recover`",
-                    runner,
-                )
+                log.error("%r may hold a position with no stop until `open` or `recover`", runner)
 
         if busy := [it._runner for it in self.live() if not _may_be_left(it._runner)]:
             await all_of(*map(leave, busy))

@@ -48,14 +48,11 @@ class Resuming:
             ):
                 by_symbol[legs.symbol].append(legs)
         for symbol, each in by_symbol.items():
-            try:
-                with desk.reconciler.unless_refused(symbol):
-                    whole = await self._read(symbol, each)
-                    runners += self._resume(whole)
-                    found += [it.handle for legs in whole for it in (legs.entry, *legs.others) if it.handle]
-            finally:
-                self._brackets.let_go(symbol)
-        await all_of(*(it.until(lambda it=it: it.at_rest, DEFAULT_MAX_WAIT) for it in runners))  # type: ignore[misc]
+            with self._brackets.resuming(symbol), desk.reconciler.unless_refused(symbol):
+                whole = await self._read(symbol, each)
+                runners += self._resume(whole)
+                found += [it.handle for legs in whole for it in (legs.entry, *legs.others) if it.handle]
+        await all_of(*map(_until_at_rest, runners))
         return found
 
     def _grouped(self, handles: Iterable[OrderHandle]) -> list[Legs]:
@@ -138,8 +135,9 @@ class Resuming:
         """What its orders show that its caller wanted."""
         wishes, now_ms = Wishes({}), self._desk.session.clock.ms()
         for role in EXITS:
-            if newest := legs.live(role) or legs.of(role):
-                wishes.triggers[role] = newest[-1].trigger  # type: ignore[assignment]
+            newest = legs.live(role) or legs.of(role)
+            if newest and (trigger := newest[-1].trigger) is not None:
+                wishes.triggers[role] = trigger
         stops, size = legs.of(STOP), _sizes(legs, wishes).get(STOP, ZERO)
         self._note_release(legs)
         if legs.entry.handle is None and legs.live(EXITS):
@@ -167,6 +165,10 @@ class Resuming:
         unexplained = first.latest >= legs.began_ms and bool(first.after) and not fills
         is_old = legs.began_ms < self._history.oldest_ms() + SETTING_UP_MS
         return is_old or unexplained or _was_moved(legs)
+
+
+async def _until_at_rest(runner: Runner) -> None:
+    await runner.until(lambda: runner.at_rest, DEFAULT_MAX_WAIT)
 
 
 def _was_moved(legs: Legs) -> bool:
