@@ -89,8 +89,8 @@ class Reconciler:
         self._missing: set[OrderRecord] = set()  # neither listed nor found, and so perhaps open
         self._seen: set[str] = set()
         self._began_ms = math.inf  # a tracker needs every fill of the orders created after this
-        self._audits, self._book_turn = itertools.count(), 0
-        self._audited_at = 0.0
+        self._audits = itertools.count()
+        self._audited_at, self._looked_at = 0.0, session.now()
         self._interval = _AUDIT_AFTER
 
     async def follow(self, scope: Scope) -> None:
@@ -171,7 +171,7 @@ class Reconciler:
 
     async def look(self) -> bool:
         """Read what is followed, and any gap's history. Returns false if the reads were seen to lag."""
-        asked, since = self._store.serial, self._gap_ms
+        asked, since, self._looked_at = self._store.serial, self._gap_ms, self._session.now()
         tracked = None if None in self._scopes else {it for scope in self._scopes for it in scope or ()}
         await all_of(*(self._read_open(tracked, it) for it in self._queries.books(None)))
         current = True
@@ -279,8 +279,8 @@ class Reconciler:
     async def _audit(self) -> None:
         """A change that the stream has not told of then fails to be echoed."""
         store, asked, self._audited_at = self._store, self._store.serial, self._session.now()
-        recently, turn = self._audited_at - _LONGEST_INVISIBLE, next(self._audits) + 1
-        if self._scopes and not turn % _LOOK_EVERY:
+        recently = self._audited_at - _LONGEST_INVISIBLE
+        if self._scopes and self._audited_at >= self._looked_at + (_LOOK_EVERY - 0.5) * self._interval:
             await self.look()
             return
         read, due = self.ledger.last_read, self._audited_at - (_POSITIONS_EVERY - 0.5) * self._interval
@@ -288,8 +288,7 @@ class Reconciler:
             await self._read_positions()
         unknown = [it.record for it in store.writes if it.lost and it.arrives_by > recently]
         if books := sorted({it.book for it in [*store.all_resting(), *unknown] if self._follows(it)}):
-            symbol, algo = books[self._book_turn % len(books)]
-            self._book_turn += 1
+            symbol, algo = books[next(self._audits) % len(books)]
             with self.unless_refused(symbol):
                 await self._queries.open(symbol, algo, _AUDIT_AFTER, UPKEEP)
                 for record in list(store.resting[symbol]):

@@ -27,6 +27,10 @@ class Batching:
         if orders == BATCH_SIZE == readings[TEN] - ten and 0 < readings[MINUTE] - minute <= BATCH_SIZE:
             self._saves = readings[MINUTE] - minute < BATCH_SIZE
 
+    def expected(self, cost: Cost) -> tuple[int, int, int]:
+        """What a request is likely to count for."""
+        return cost.documented if self._saves else cost.worst
+
     def is_worthwhile(self, now: float, cost: Cost) -> bool:
         """Whether single orders at this pace would run the minute dry; for cancels, whether weight would run out."""
         ten, minute, weight = self._ten, self._minute, self._weight

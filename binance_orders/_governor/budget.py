@@ -128,7 +128,7 @@ class AccountBudget:
                 lacks[bucket] = bucket.retry_at(now)
             elif cost.worst[index] or deposit:
                 for each in floors.scopes:
-                    spent = cost.documented[index] + (
+                    spent = self.batching.expected(cost)[index] + (
                         need.ahead if each is floors.shared and index != WEIGHT else 0
                     )
                     claim, when = each.claim(now, lane, spent, deposit, bucket not in contested)
@@ -183,7 +183,7 @@ class AccountBudget:
         """Take a request's worst-case cost from every bucket."""
         cost, shared = need.cost, list[Claim | None]((None, None, None))
         for index, floors, claim in need.claims:
-            floors.charge(need.lane, cost.documented[index], claim)
+            floors.charge(need.lane, self.batching.expected(cost)[index], claim)
             shared[index] = claim
         for bucket, worst in zip(self.buckets, cost.worst, strict=True):
             if worst:

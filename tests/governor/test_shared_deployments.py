@@ -121,14 +121,17 @@ async def test_members_of_earlier_releases_share_one_budget_with_new_ones(connec
     export_release(commit, tmp_path)
     sim.set_latency((0.02, 0.03))
     sim.step_clock(6)
+
+    def in_the_next_window():
+        return [it.symbol for it in sim.orders() if 10 <= it.time / 1000 % 60 < 20]
+
     with RedisServer(tmp_path) as server:
         client = await connect(governor=Governor.shared(server.url, timeout=5))
         async with member(sim, server, tmp_path):
             tasks = saturate(client, tasks=30)
-            await until(lambda: sim.time() % 60 > 11.5)
+            await until(lambda: sim.time() % 60 > (11.5 if len(in_the_next_window()) >= 295 else 20))
             await end(tasks)
             assert not client.budget().degraded
-    latest = [it.symbol for it in sim.orders() if 10 <= it.time / 1000 % 60 < 20]
-    # A flood that was waiting at the turn spreads a part of its floor over the window, which this does not see out.
-    assert 250 < len(latest) <= 295 and not sim.stats.throttled
+    latest = in_the_next_window()
+    assert (len(latest), sim.stats.throttled) == (295, 0)
     assert min(latest.count("BTCUSDT"), latest.count("ETHUSDT")) > 50
