@@ -134,6 +134,8 @@ class Sockets:
         )
         if answer.status != 200 or answer.fault not in (None, Fault.SLOW_AFTER, Fault.LATE):
             return await _http.respond(request, answer)
+        if request.transport is None:  # the client has left, which an older aiohttp does not expect
+            return web.Response()
         peer, peers = Peer(request), self.api_peers if market else self.stream_peers
         if not market:
             peer.lag, peer.mute = self.stream_lag, self.streams_mute
