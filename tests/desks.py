@@ -285,7 +285,9 @@ class Desk:
                 # At a small share, one read weighs as much as several seconds of its floor.
                 longest = max(PROMPT, 1.2 / self.scale * (kind == "read"))
                 self.check(f"a modest {kind} is prompt", max(waits) <= longest, max(waits))
-        if self.waits["tracker"] and self.scale >= 1 and plan.books < 10 and not plan.recovers:
+        # A resync weighs more than upkeep's floor brings in 5 s, so it needs weight that others leave unused.
+        lent = plan.reads != "greedy" and plan.exits != "chasing" and plan.books < 10 and not plan.recovers
+        if self.waits["tracker"] and self.scale >= 1 and lent:
             self.check("a tracker is soon synced", max(self.waits["tracker"]) <= 5, self.waits["tracker"])
 
     def judge_flood(self, writes):

@@ -14,8 +14,8 @@ from binance_orders._governor.bucket import Bucket, SetAside
 from binance_orders._governor.lanes import EXIT, LANES, QUOTE, RENEWAL
 
 IN_USE_FOR = 60.0  # after a class's last request
-# Quotes spend evenly, so they never run dry. They may lead their floor by half of what it brings within the horizon;
-# or by a tenth of that, and at least a few orders, if they were waiting when the window turned.
+# Quotes spend evenly, so they never run dry. They may lead their floor by half of what it brings within the horizon,
+# or by a tenth of that if they were waiting when the window turned; and by a few orders in any case.
 _HORIZON, _LEAST_LEAD = 10.0, 4.0
 # Any other class that was waiting then holds this part of its floor back, for its other symbols, until near the refill.
 _TRICKLE, _REFILL_IS_NEAR = 0.25, 1.5
@@ -102,12 +102,12 @@ class Floors:
     def _held_back(self, lane: int, rate: float, seconds: float) -> float:
         """What a class must leave of its own floor, which comes at this rate."""
         if lane != QUOTE:
-            trickles = (
-                self.is_behind(lane) and self.left[lane] < math.inf
-            )  # its first request may be a heavy one
+            # Not before its first request, which may be a heavy one.
+            trickles = self.is_behind(lane) and self.left[lane] < math.inf
             return rate * max(0.0, seconds - _REFILL_IS_NEAR) * _TRICKLE * trickles
         lead = rate * min(seconds, _HORIZON) / 2
-        return rate * seconds - (min(lead, max(lead / 10, _LEAST_LEAD)) if self.is_behind(lane) else lead)
+        lead = min(lead, max(lead / 10, _LEAST_LEAD)) if self.is_behind(lane) else max(lead, _LEAST_LEAD)
+        return max(0.0, rate * seconds - lead)
 
     def signs(self, now: float) -> int:
         """For other members: a bit for each lane that is in use, and one more if quotes are behind."""
