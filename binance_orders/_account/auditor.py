@@ -11,8 +11,10 @@ from binance_orders._account.feed import Feed
 from binance_orders._account.history import History
 from binance_orders._account.holding import Asked, Holding, serials
 from binance_orders._account.ledger import Ledger
+from binance_orders._account.reading import FEW_LOOKUPS
 from binance_orders._governor.lanes import EXIT, UPKEEP
 from binance_orders._model.hooks import log
+from binance_orders._orders.lag import LONGEST_LAG
 from binance_orders._orders.queries import Queries
 from binance_orders._orders.record import Source
 from binance_orders._orders.store import OrderStore
@@ -24,8 +26,6 @@ from binance_orders.errors import OrderError
 
 _GRACE, _LONGEST_PAUSE = 1.0, 10.0  # as a rule, the stream is about to tell
 _FRESH = 1.0  # for how long a read stands in for the stream
-_LONGEST_INVISIBLE = 60.0
-_FEW_LOOKUPS = 5  # beyond which a page of history weighs less
 _TIE_MS = 2
 
 
@@ -67,9 +67,8 @@ class Auditor:
         asked, first = self._ask(), self._ledger.last_read is None
         rows = await self._account.positions(None, max_wait, lane)
         if first and any(abs(self._session.clock.ms() - (it.update_time or 0)) <= _TIE_MS for it in rows):
-            await asyncio.sleep(
-                2 * _TIE_MS / 1000
-            )  # a fill in that same millisecond would be taken as counted
+            # A fill in that same millisecond would be taken as counted.
+            await asyncio.sleep(2 * _TIE_MS / 1000)
         return self._ledger.read(rows, asked, self._follows)
 
     async def settle(self, symbols: Collection[str] | None, lane: int) -> None:
@@ -175,10 +174,10 @@ class Auditor:
     async def _fetch_names(self, symbol: str, since: int, history: History, lane: int) -> None:
         """History gives a fill's order id alone, and a bracket knows its orders by their client ids."""
         for holding in self._ledger.holdings(symbol):
-            if len(holding.nameless()) > _FEW_LOOKUPS:
+            if len(holding.nameless()) > FEW_LOOKUPS:
                 await self._fetch_orders(symbol, since, history)
             for order_id in holding.nameless():
                 found = await self._queries.find(symbol, order_id, None, False, DEFAULT_MAX_WAIT, lane)
-                if found is None and self._waited(symbol) > _LONGEST_INVISIBLE:
+                if found is None and self._waited(symbol) > LONGEST_LAG:
                     holding.name(order_id, "")
         self._ledger.tell(symbol)

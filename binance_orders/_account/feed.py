@@ -20,6 +20,7 @@ from binance_orders._model.events import (
 )
 from binance_orders._model.hooks import log
 from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.lag import LONG_LAG
 from binance_orders._orders.record import OrderRecord, Source, Write
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
@@ -35,7 +36,6 @@ _RENEW_EVERY, _RENEW_AGAIN = 1200.0, 5.0  # a listen key lasts an hour
 _NO_SUCH_KEY = -1125
 _ECHO_WITHIN = 2.0
 _ECHO_SLACK_MS = 250  # by which a reply and its event may disagree on the time
-_LONGEST_LAG = 10.0
 
 Listener = Callable[[Event | None], None]  # `None` means that the client has closed
 
@@ -200,7 +200,7 @@ class Feed:
         store, time = self._store, event.time or event.event_time or 0
         lag = (self._session.clock.ms() - (event.event_time or time)) / 1000
         if time and lag > _ECHO_WITHIN:  # what has happened since will be this late too
-            self.late_until = self.heard_at + min(lag, _LONGEST_LAG)
+            self.late_until = self.heard_at + min(lag, LONG_LAG)
         if not isinstance(event, AlgoUpdate) and (trade := from_events.trade(event)) is not None:
             store.add_fill(trade, Source.STREAM, event.client_order_id)
         if isinstance(event, TradeLite):

@@ -15,11 +15,10 @@ from typing import NamedTuple
 
 from binance_orders._model.replies import Position, Trade
 from binance_orders._model.values import exact
+from binance_orders._orders.lag import LONG_LAG, LONGEST_LAG, LONGEST_LAG_MS, USUAL_LAG_MS
 from binance_orders._orders.record import ZERO
 
 _SLACK_MS = 20  # by which a fill and its report may disagree on the time
-USUAL_LAG_MS, LONGEST_LAG_MS = 1000, 60_000  # of reads
-_LAG_BETWEEN_READS = 10.0  # of the history behind the positions
 serials = itertools.count(1)  # they order events where the clock cannot
 
 
@@ -248,12 +247,12 @@ class Holding:
         elif denial is not None:
             dated = (denial.update_time or 0) >= last.earliest - _SLACK_MS
             closed = not denial.update_time and last.realised and not self._tested
-            if closed or waited >= (_LAG_BETWEEN_READS * self._tested if dated else LONGEST_LAG_MS / 1000):
+            if closed or waited >= (LONG_LAG * self._tested if dated else LONGEST_LAG):
                 self._adopt(denial, max(self._peak_ms, self._report_ms))
                 self._rebase()
         elif self._cut() is not None:
             self._explained_ms = self._report_ms
-        elif not self._tested or (self._read_agrees and waited >= _LAG_BETWEEN_READS):
+        elif not self._tested or (self._read_agrees and waited >= LONG_LAG):
             self._rebase()
 
     def do_without_history(self) -> None:

@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from binance_orders._account.holding import LONGEST_LAG_MS, Asked, Holding, Move
+from binance_orders._account.holding import Asked, Holding, Move
 from binance_orders._model.replies import Position, Trade
+from binance_orders._orders.lag import LONGEST_LAG_MS
 from binance_orders._orders.record import ZERO, OrderRecord, Source
 from binance_orders._orders.store import OrderStore
 

@@ -67,7 +67,7 @@ class Tracker:
         self._store.extra_room += self._history
         self._live = True
         for symbol in self._scope or ():
-            if (refusal := self._reconciler.refused.get(symbol)) and not self._rulebook.lists(symbol):
+            if (refusal := self._reconciler.reader.refused.get(symbol)) and not self._rulebook.lists(symbol):
                 await self.__aexit__()
                 raise refusal
         return self

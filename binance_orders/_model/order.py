@@ -11,6 +11,7 @@ import msgspec
 
 from binance_orders._model import checks, params, words
 from binance_orders._model.plain import Plain
+from binance_orders._model.replies import OrderInfo
 from binance_orders._model.values import Number
 from binance_orders.errors import InvalidOrder
 
@@ -74,8 +75,7 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
     @property
     def is_exit(self) -> bool:
         """Whether the order can only shrink a position. Exits go first and may use the reserve."""
-        closes = "LONG" if self.side == "SELL" else "SHORT"
-        return self.reduce_only or self.close_position or self.position_side == closes
+        return only_reduces(self)
 
     @staticmethod
     def limit(
@@ -236,3 +236,9 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
 
 # The struct's annotations describe it once parsed; the constructors hand it values as callers wrote them.
 _build: Callable[..., Order] = Order
+
+
+def only_reduces(order: Order | OrderInfo) -> bool:
+    """Whether an order can do nothing but shrink a position."""
+    closes = "LONG" if order.side == "SELL" else "SHORT"
+    return order.reduce_only or order.close_position or order.position_side == closes

@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager
 
 from binance_orders._governor.lanes import READ, UPKEEP
 from binance_orders._model.replies import OrderInfo
+from binance_orders._orders.lag import LONG_LAG
 from binance_orders._orders.record import OrderRecord, Source, state_of
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
@@ -21,7 +22,7 @@ from binance_orders._wire.outcome import Failure, Verdict
 from binance_orders.errors import AuthenticationFailed, OrderError, OrderNotFound, RateLimited, Rejected
 
 Guard = Callable[[str], AbstractContextManager[None]]  # it may swallow a symbol's error
-_LONGEST_LAG, _BOOKS_PER_CHECK = 10.0, 3
+_BOOKS_PER_CHECK = 3
 
 
 class Queries:
@@ -105,7 +106,7 @@ class Queries:
         )
         latest = [self._latest(info) for orders in lists for info in orders]
         for algo in self.books(conditional):
-            self._store.note_list(symbol, algo, asked_at - _LONGEST_LAG)
+            self._store.note_list(symbol, algo, asked_at - LONG_LAG)
         records = (self._store.get(it.symbol, it.algo_id is not None, it.order_id) for it in latest)
         return [
             it
@@ -133,13 +134,13 @@ class Queries:
         """Until cancelled. Only open lists tell that an order never arrived or has filled unheard."""
         turns = itertools.count()
         while True:
-            await asyncio.sleep(_LONGEST_LAG)
+            await asyncio.sleep(LONG_LAG)
             books = self._session.permits.deposits.crowding()
             lost = [it.record for it in self._store.writes if it.lost and it.result is not None]
             books += sorted({it.book for it in lost if it.deposited and it.info is None})
             for _ in books[:_BOOKS_PER_CHECK]:
                 with contextlib.suppress(OrderError):
-                    await self.open(*books[next(turns) % len(books)], _LONGEST_LAG, UPKEEP)
+                    await self.open(*books[next(turns) % len(books)], LONG_LAG, UPKEEP)
 
     def _latest(self, info: OrderInfo) -> OrderInfo:
         """What a read says, unless newer word has come by another way."""

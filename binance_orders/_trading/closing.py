@@ -5,11 +5,11 @@ from __future__ import annotations
 from decimal import Decimal
 
 from binance_orders._governor.lanes import EXIT
-from binance_orders._model.order import Order
+from binance_orders._model.order import Order, only_reduces
 from binance_orders._model.replies import OrderInfo
 from binance_orders._model.rules import SymbolRules
 from binance_orders._model.values import EXACT, exact
-from binance_orders._orders.record import ZERO
+from binance_orders._orders.record import ZERO, OrderRecord
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._trading.desk import Desk
 from binance_orders.errors import NotOpen, OrderError
@@ -53,19 +53,18 @@ def closing_orders(
     ]
 
 
-def only_reduces(info: OrderInfo) -> bool:
-    """Whether an order can do nothing but shrink a position."""
-    closes = "LONG" if info.side == "SELL" else "SHORT"
-    return bool(info.reduce_only or info.close_position) or info.position_side == closes
+async def cancel_records(desk: Desk, records: list[OrderRecord], max_wait: float) -> None:
+    """Cancel these orders. One that has ended meanwhile is no error."""
+    cancels = [desk.cancelling.of(it, max_wait) for it in records]
+    for result in await desk.cancelling.run(cancels) if cancels else ():
+        if isinstance(result, OrderError) and not isinstance(result, NotOpen):
+            raise result
 
 
 async def cancel_each(desk: Desk, orders: list[OrderInfo], max_wait: float) -> None:
-    """Cancel these orders. One that has ended meanwhile is no error."""
-    store, cancelling = desk.store, desk.cancelling
-    records = [store.target(it.symbol, it.algo_id is not None, it.order_id, None) for it in orders]
-    for result in await cancelling.run([cancelling.of(it, max_wait) for it in records]) if records else ():
-        if isinstance(result, OrderError) and not isinstance(result, NotOpen):
-            raise result
+    """`cancel_records`, for orders as a list shows them."""
+    records = [desk.store.target(it.symbol, it.algo_id is not None, it.order_id, None) for it in orders]
+    await cancel_records(desk, records, max_wait)
 
 
 async def unblock(desk: Desk, symbol: str, side: str, position_side: str | None, spare: Decimal) -> None:

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator
 
 from binance_orders._governor.lanes import EXIT
-from binance_orders._model.order import Order
+from binance_orders._model.order import Order, only_reduces
 from binance_orders._model.replies import OrderInfo, Position
 from binance_orders._model.values import plain
 from binance_orders._orders.record import OrderRecord, Write, can_rest
@@ -147,7 +147,7 @@ class Flatten:
 
         def may_protect(it: OrderInfo) -> bool:
             adds = it.position_side in ("LONG", "SHORT") or (it.symbol, it.side) in held
-            return it.type not in _PLAIN and (closing.only_reduces(it) or not adds)
+            return it.type not in _PLAIN and (only_reduces(it) or not adds)
 
         swept = self._desk.session.settings.algo_book  # so an ordinary order that no list shows is gone
         records = (it for it in self._desk.store.all_resting() if it.symbol in self._pulled)
@@ -159,7 +159,7 @@ class Flatten:
         resting = [
             it.info for it in self._desk.store.resting[symbol] if it.info and it.info.type not in _PLAIN
         ]
-        opening = [it for it in resting if not closing.only_reduces(it)]
+        opening = [it for it in resting if not only_reduces(it)]
         with self._noting_errors(symbol):
             if 0 < len(opening) < len(resting):
                 await closing.cancel_each(self._desk, opening, self._wait)

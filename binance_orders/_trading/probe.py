@@ -7,15 +7,15 @@ from collections.abc import Callable
 
 from binance_orders._governor.lanes import EXIT
 from binance_orders._model.order import Order
+from binance_orders._orders.lag import LONGEST_LAG_MS
 from binance_orders._orders.record import Write
 from binance_orders._session import retry
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
-from binance_orders._trading.closing import NEEDS_A_POSITION
+from binance_orders._trading.closing import NEEDS_A_POSITION, cancel_records
 from binance_orders._trading.desk import Desk
 from binance_orders._wire.rejections import is_bad_symbol
-from binance_orders.errors import NotOpen, OrderError, OutcomeUnknown, Rejected
+from binance_orders.errors import OrderError, OutcomeUnknown, Rejected
 
-_LONGEST_LAG_MS = 60_000
 _PAUSE = 1.0
 
 
@@ -36,7 +36,7 @@ async def until_reads_reach(
                 return  # the matching engine itself has found no position
             if (record := probe.record).info is not None:
                 await desk.queries.find(symbol, record.order_id, None, record.algo, DEFAULT_MAX_WAIT, EXIT)
-            elif clock.ms() > time + _LONGEST_LAG_MS:
+            elif clock.ms() > time + LONGEST_LAG_MS:
                 return
         if desk.store.read_until_ms <= time:
             await asyncio.sleep(_PAUSE * (1 if probe is None or probe.record.info else 5))
@@ -57,13 +57,17 @@ async def _place_and_cancel(desk: Desk, symbol: str, side: str, position_side: s
     removed = asyncio.Event()
 
     async def remove() -> None:
-        result, pacer = await write.finished(), retry.Pacer()
-        while isinstance(result, OutcomeUnknown) or write.record.rests:
-            [result] = await desk.cancelling.run([desk.cancelling.of(write.record, DEFAULT_MAX_WAIT)])
-            if not isinstance(result, OrderError) or isinstance(result, NotOpen) or is_bad_symbol(result):
-                break
-            await pacer.wait()
-        removed.set()
+        try:
+            pacer, is_lost = retry.Pacer(), isinstance(await write.finished(), OutcomeUnknown)
+            while is_lost or write.record.rests:
+                try:
+                    return await cancel_records(desk, [write.record], DEFAULT_MAX_WAIT)
+                except OrderError as error:
+                    if is_bad_symbol(error):
+                        return
+                await pacer.wait()
+        finally:
+            removed.set()
 
     desk.session.tasks.keep(remove)  # whatever becomes of its caller
     await removed.wait()

@@ -11,13 +11,14 @@ from binance_orders._model.hooks import log
 from binance_orders._model.replies import OrderInfo, Position, Trade
 from binance_orders._orders import ids
 from binance_orders._orders.handle import OrderHandle
+from binance_orders._orders.lag import LONG_LAG, LONGEST_LAG, USUAL_LAG
 from binance_orders._orders.record import Source
 from binance_orders._trading.brackets.registry import Brackets
 from binance_orders._trading.brackets.resuming import SETTING_UP_MS, Resuming
 from binance_orders._trading.desk import Desk
 from binance_orders.errors import OrderError
 
-_USUAL_LAG, _LATER_LOOKS = 1.0, (10.0, 60.0)  # after the old process's last request can have arrived
+_LATER_LOOKS = LONG_LAG, LONGEST_LAG  # after the old process's last request can have arrived
 _DAY_MS = 86_400_000
 _FEW_SYMBOLS = 60  # in a listing, each of which can be asked for its history
 
@@ -47,7 +48,7 @@ class Recovery:
             desk.reconciler.follow_own()
             await desk.feed.ready()
             # The old process was dead before this client opened, so by then its last request has arrived or never will.
-            await asyncio.sleep(opened_at + session.stamp_life + _USUAL_LAG - session.now())
+            await asyncio.sleep(opened_at + session.stamp_life + USUAL_LAG - session.now())
             await self._read_open(symbols, False)  # which shows every quote
         await self._read(symbols, since_ms)
         arrives_by = opened_at + session.stamp_life
@@ -80,7 +81,7 @@ class Recovery:
             self._handles.setdefault(handle.client_order_id, handle)
 
     async def _read_open(self, symbols: list[str] | None, algo: bool) -> None:
-        queries, guard = self._desk.queries, self._desk.reconciler.unless_refused
+        queries, guard = self._desk.queries, self._desk.reconciler.reader.unless_refused
         self._keep(await queries.open_on(symbols, algo, self._max_wait, UPKEEP, guard), [])
 
     async def _read(self, symbols: list[str] | None, since_ms: int) -> None:
@@ -101,7 +102,7 @@ class Recovery:
         symbols = listed if symbols is None else symbols
         traded = await self._history.traded(since_ms, wait) if len(symbols) > _FEW_SYMBOLS else set(symbols)
         for symbol in symbols:
-            with desk.reconciler.unless_refused(symbol):
+            with desk.reconciler.reader.unless_refused(symbol):
                 await self._read_history(symbol, since_ms, everywhere, symbol in traded)
                 await self._read_last_change(symbol, since_ms)
 

@@ -7,6 +7,7 @@ from decimal import Decimal
 
 from binance_orders._account.holding import Holding
 from binance_orders._governor.lanes import EXIT
+from binance_orders._model.order import only_reduces
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.ids import ENTRY
 from binance_orders._orders.record import can_rest
@@ -15,7 +16,7 @@ from binance_orders._trading import closing, probe
 from binance_orders._trading.brackets.legs import EXITS, Leg, Legs, Status
 from binance_orders._trading.deadman.countdown import Countdown
 from binance_orders._trading.desk import Desk
-from binance_orders.errors import NotOpen, OrderError
+from binance_orders.errors import NotOpen
 
 
 def is_crowded(desk: Desk, legs: Legs, holding: Holding, share: Decimal) -> bool:
@@ -26,9 +27,7 @@ def is_crowded(desk: Desk, legs: Legs, holding: Holding, share: Decimal) -> bool
     side = ("BUY" if legs.exit_side == "SELL" else "SELL", legs.position_side or "BOTH")
     others = (it.info for it in desk.store.resting[legs.symbol] if it.client_order_id != legs.entry.name)
     resting = (it for it in others if it is not None and can_rest(it.type, it.time_in_force))
-    return any(
-        (it.side, it.position_side or "BOTH") == side and not closing.only_reduces(it) for it in resting
-    )
+    return any((it.side, it.position_side or "BOTH") == side and not only_reduces(it) for it in resting)
 
 
 def lapsed_by_accident(desk: Desk, leg: Leg, countdown: Countdown | None) -> bool:
@@ -46,9 +45,7 @@ def lapsed_by_accident(desk: Desk, leg: Leg, countdown: Countdown | None) -> boo
 async def cancel(desk: Desk, leg: Leg) -> None:
     """Cancel an order wherever it is. A lost exit that is not found can do no more."""
     assert leg.record is not None
-    [result] = await desk.cancelling.run([desk.cancelling.of(leg.record, DEFAULT_MAX_WAIT)])
-    if isinstance(result, OrderError) and not isinstance(result, NotOpen):
-        raise result
+    await closing.cancel_records(desk, [leg.record], DEFAULT_MAX_WAIT)
     leg.absent |= leg.role in EXITS
 
 

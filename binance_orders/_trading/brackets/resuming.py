@@ -48,7 +48,7 @@ class Resuming:
             ):
                 by_symbol[legs.symbol].append(legs)
         for symbol, each in by_symbol.items():
-            with self._brackets.resuming(symbol), desk.reconciler.unless_refused(symbol):
+            with self._brackets.resuming(symbol), desk.reconciler.reader.unless_refused(symbol):
                 whole = await self._read(symbol, each)
                 runners += self._resume(whole)
                 found += [it.handle for legs in whole for it in (legs.entry, *legs.others) if it.handle]
