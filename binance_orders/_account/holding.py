@@ -69,6 +69,9 @@ class Holding:
         self._counted: dict[int, Decimal] = {}  # by order id: how much of it needs no stand-in
         self._older: set[int] = set()  # open orders from before `begins_ms`
         self._report_ms = self._peak_ms = self._explained_ms = 0
+        self._unordered_until_ms = (
+            0  # the history will not tell how the stand-ins until then lie among the fills
+        )
         self._flat_by_ms = 0  # when its first read was asked for, if that had no time
         self._streamed = False  # the report came on the stream's present connection
         self._tested = False  # a later report has borne out the first move
@@ -107,8 +110,15 @@ class Holding:
 
     @property
     def is_complete(self) -> bool:
-        """Whether, for a bracket's sake, the history was asked for if the report is a read's: fills can cancel out."""
-        return self.is_settled and (self.kept_from is None or self._report_ms <= self._explained_ms)
+        """Whether it also has what a bracket needs, which may take a read of the history.
+
+        Fills can cancel out between two reads, and who owns what depends on the order in which they came.
+        """
+        if self.kept_from is None or not self.is_settled:
+            return self.is_settled
+        return self._report_ms <= self._explained_ms and all(
+            map(self._has_its_place, self._stand_ins.values())
+        )
 
     def has_fill(self, trade_id: int) -> bool:
         """Whether it has counted one."""
@@ -238,9 +248,10 @@ class Holding:
         """The history since then, which had these trade ids, is in. It has been unsettled for `waited` seconds."""
         last, denial = self.moves[-1], self._denial
         until = asked.ms - 1000 * waited * (denial is None)
-        since_ms = max(
-            since_ms, asked.ms - 5 * LONGEST_LAG_MS
-        )  # or a fill that never shows would stop it for good
+        if waited >= LONGEST_LAG:
+            self._unordered_until_ms = self._peak_ms
+        # A fill that never shows must not stop it for good.
+        since_ms = max(since_ms, asked.ms - 5 * LONGEST_LAG_MS)
         recent = itertools.takewhile(lambda it: it.latest >= since_ms, reversed(self._moves))
         if any(it.order_id and it.latest <= until and it.trade_id not in listed for it in recent):
             self._denial = None  # reads lag, so they prove nothing
@@ -258,7 +269,17 @@ class Holding:
     def do_without_history(self) -> None:
         """It could not be had. What the orders show will do, if it explains the report."""
         if self.is_settled:
-            self._explained_ms = self._report_ms
+            self._explained_ms, self._unordered_until_ms = self._report_ms, self._peak_ms
+
+    def _has_its_place(self, stand_in: Move) -> bool:
+        """Whether no fill of the other side can have come between those that it stands in for, or in their instant."""
+        if stand_in.latest <= self._unordered_until_ms:
+            return True
+        recent = itertools.takewhile(lambda it: it.reached >= stand_in.earliest, reversed(self._moves))
+        return not any(
+            it.order_id and it.earliest <= stand_in.latest and it.change * stand_in.change < 0
+            for it in recent
+        )
 
     def _bears_out(self, row: Position, last: Move) -> bool:
         """Whether a read that cannot be shown to be newer than the report agrees with the fills since."""

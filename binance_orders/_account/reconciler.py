@@ -125,7 +125,7 @@ class Reconciler:
         """Wait until a followed order's record is complete. Raises `ClientClosed` once `live` is false."""
         if record.heard_serial <= self._feed.connected_serial:
             self._doubts.add(record)  # the stream may have come too late for its ending
-        self._on_change(record)
+        self.review(record)
         while not record.is_complete(fills=fills):
             if self.closed or not live():
                 raise ClientClosed("it was closed while the order was being followed")
@@ -188,7 +188,7 @@ class Reconciler:
         if self._task is None:
             self._feed.listen(self._on_event)
             self._feed.on_connect = self._on_connect
-            self._store.observers.append(self._on_change)
+            self._store.observers.append(self.review)
             self._doubts.began_ms = math.inf
             self._task = self._session.tasks.keep(self._run)
             if self._feed.connected:
@@ -199,7 +199,7 @@ class Reconciler:
         if task is not None:
             task.cancel()
             self._feed.on_connect = self._mended_by = self._gap_ms = None
-            self._store.observers.remove(self._on_change)
+            self._store.observers.remove(self.review)
             self._looks = []
             self._doubts.clear()
         return task
@@ -318,7 +318,8 @@ class Reconciler:
         self.auditor.notice(symbol)
         self.changed.set()
 
-    def _on_change(self, record: OrderRecord) -> None:
+    def review(self, record: OrderRecord) -> None:
+        """An order has changed, or is followed from now on. What its record lacks is then fetched."""
         self._seen.add(record.symbol)
         self._doubts.review(record)
         self.changed.set()

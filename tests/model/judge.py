@@ -28,6 +28,7 @@ class Trade:
         self.share = Decimal(0)
         self.sizes = [(now(), self.share)]  # what it has been, and since when
         self.emptied = self.disowned = False  # the last: someone has cancelled its newest stop, or swept
+        self.in_doubt = False  # a sale reached the shares before the SDK could know that one was released
         self.seller = None  # of the last of its share
         self.changed_at = now()
 
@@ -63,7 +64,8 @@ class Trade:
 
 
 class Judge:
-    def __init__(self, sim):
+    def __init__(self, sim, is_reported):
+        self.is_reported = is_reported
         self.sim = sim
         self.trades = {}
         self.sales = []  # not yet judged: (trade, role, how much was another's, its share before, since when unchanged)
@@ -115,6 +117,10 @@ class Judge:
                 trade.resize(-own, role)
             left -= own
         left -= min(left, nobodys)
+        held = [it for it in holders if it.share]
+        unheard = any(it.in_doubt or (it.released and not self.is_reported(it.name)) for it in held)
+        for holder in held if left and unheard and len(held) > 1 else ():
+            holder.in_doubt = True
         for holder in [it for it in holders if it.released] + [it for it in holders if not it.released]:
             if taken := min(left, holder.share):
                 holder.resize(-taken, "another")

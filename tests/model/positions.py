@@ -61,7 +61,7 @@ class Run:
             limits_block_closes=chance.random() < 0.3,
         )
         self.transport, self.hooked = chance.choice(["rest", "websocket"]), chance.random() < 0.5
-        self.judge = Judge(self.sim)
+        self.judge = Judge(self.sim, lambda name: name in self.reported)
         self.client, self.calls, self.brackets, self.told = None, [], {}, Counter()
         self.reported, self.passed, self.over = set(), set(), {}
         self.calm_from = self.up_from = 0.0  # by when the SDK has had time to mend, and to recover
@@ -305,6 +305,8 @@ class Run:
     def check_sale(self, trade, role, anothers, quantity, changed_at):
         """Nothing is sold that is not the seller's, except by an order that the SDK had no time to stop."""
         self.tally["sales that raced another change"] += 1
+        if trade.in_doubt:
+            return
         if role == "x":
             window = IN_FLIGHT if now() > self.calm_from else IN_FLIGHT_TROUBLED
             sold_at = trade.orders["x"][-1].update_time / 1000 - self.sim.time() + now()
@@ -320,6 +322,10 @@ class Run:
         if trade is None:
             assert outcome in ("unfilled", "cancelled")
             return
+        assert not trade.is_open, f"{outcome}, with orders open: {trade}"
+        if trade.in_doubt:
+            self.tally["outcomes that could be read two ways"] += 1
+            return
         by_market = trade.seller == "x"
         holds = {
             "unfilled": not any(it.executed_qty for it in trade.orders["e"]),
@@ -330,12 +336,14 @@ class Run:
             "cancelled": trade.share or trade.seller in (None, "another"),
         }
         assert holds[outcome] and (outcome == "cancelled" or not trade.share), f"said {outcome} of {trade}"
-        assert not trade.is_open, f"{outcome}, with orders open: {trade}"
 
     def check_at_rest(self, trade):
         bracket, stops, left = self.brackets.get(trade.name), trade.resting("s"), trade.resting("e")
         self.tally["brackets checked at rest"] += bracket is not None
-        if trade.share > stops:
+        if trade.in_doubt and bracket is not None:
+            assert bracket.held <= stops, f"a stop is missing: {trade}"
+            return
+        if trade.share > stops and not trade.in_doubt:
             assert trade.name in self.reported, f"a stop is missing, unreported: {trade}"
             assert trade.released, f"a stop is missing: {trade}"
         if bracket is None:

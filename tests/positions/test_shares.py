@@ -433,3 +433,22 @@ async def test_a_bracket_that_ends_while_an_older_one_is_recovered_takes_none_of
         [1],
         [(58000, 1)],
     )
+
+
+async def test_an_entry_that_fills_unheard_in_the_same_instant_as_its_stop_has_a_true_outcome(connect, sim):
+    client = await connect()
+    trade = await client.bracket(bid(59000), stop_loss=58000)
+    await asyncio.sleep(12)
+    sim.drop_events(3)
+    sim.set_price(S, 57000)
+    assert await trade.done() == "stop_loss"
+
+
+async def test_a_bracket_ends_although_its_client_closed_before_the_sweep_was_heard_of(connect, sim):
+    client = await connect()
+    trade = await client.bracket(bid(59000), stop_loss=58000)
+    sim.delay_streams(0.5)
+    await client.cancel_all(S)
+    await client.close(0)
+    await client.open()
+    await until(lambda: trade.outcome == "cancelled")

@@ -114,6 +114,8 @@ class Runner:
             self._attempts = Attempts(desk.session, self._note_trouble, self.poke)
             self._selling = Selling(desk, self.legs, self._shares.holding)
             self._countdown = Countdown.of(desk.session, self.legs.symbol)
+            for record in filter(None, (it.record for it in (self.legs.entry, *self.legs.others))):
+                desk.reconciler.review(record)  # the client may have closed before word of it came
         self.poke()
         self._wake()
 
