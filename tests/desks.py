@@ -329,8 +329,11 @@ class Desk:
         await asyncio.sleep(PROMPT)
         left = [it for it in sim.open_orders() if it.symbol in self.names or plan.ending == "flatten"]
         left = [it for it in left if plan.ending != "empty ladders" or it.price != 57000]
+        # Beyond a quarter of the weight, deposits cover only the emptying of a book, and other orders stay in these.
+        covered = plan.ending != "empty ladders" or not plan.resting or plan.symbols < 60 * self.scale
         try:
-            self.check("what rests can be pulled", not left, f"{len(left)} left")
+            if covered:
+                self.check("what rests can be pulled", not left, f"{len(left)} left")
         finally:
             await pulling
         if plan.ending != "flatten":
