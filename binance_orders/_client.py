@@ -6,12 +6,14 @@ import math
 from asyncio import CancelledError
 from asyncio import _get_running_loop as _running_loop
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from ssl import SSLContext
 from types import TracebackType
 from typing import Any, Literal, Self, get_args
 
+from binance_orders import _forks
 from binance_orders._account.stream import UserStream
 from binance_orders._account.tracker import Tracker
 from binance_orders._governor.governor import Governor, default_governor
@@ -42,6 +44,7 @@ from binance_orders._trading.deadman.switch import DeadManSwitch
 from binance_orders._trading.flatten import Flatten
 from binance_orders._trading.quotes.call import Requote, Wanted
 from binance_orders._trading.recovery import Recovery
+from binance_orders._transport.route import Route
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder, OrderError, OutcomeUnknown
 
@@ -55,7 +58,7 @@ class Client:
     Give exactly one of `environment` and `base_url`. `account` names whose order limits these are, for
     keys that share an account; the default is the key itself. Without a `governor`, the clients of one
     exchange on one event loop share one. `timeout` bounds each request, and
-    `resolve_timeout` the search for an order whose reply was lost. `proxy` is an HTTP proxy for every
+    `resolve_timeout` the search for an order whose reply was lost. `proxy` is an HTTP or SOCKS proxy for every
     connection. `conditional_orders="legacy"` sends stops to `order` and `batchOrders`, as Binance took
     them before the algo book. `auto_batch=False` keeps the SDK from forming batches itself. `name` goes into
     every id that the client makes, so that `recover` can find its orders after a restart. `ssl` is a context, or a
@@ -98,19 +101,37 @@ class Client:
             timeout=times.seconds("timeout", timeout, least=0.001),
             resolve_timeout=times.seconds("resolve_timeout", resolve_timeout),
             recv_window_ms=round(times.seconds("recv_window", recv_window, least=0.001, most=60) * 1000),
-            proxy=settings.proxy(proxy),
-            tls=settings.tls(ssl),
+            route=Route.of(proxy, ssl),
             algo_book=option("conditional_orders", conditional_orders, "algo", "legacy") == "algo",
             auto_batch=auto_batch,
             hooks=Hooks() if hooks is None else hooks,
         )
+        self._governor: Governor | None = None
+        self._begin(name)
+        _forks.in_child(self, Client._begin_again)
+
+    def _begin(self, name: str | None) -> None:
         self._parts: Parts | None = None
         self._latest: Parts | None = None  # also while it opens, and after `close`
-        self._governor: Governor | None = None
         self._lasting = Lasting(self._settings, name)
         self._store = self._lasting.store
-        self._scores = Scores(self._settings.hooks, linear=chosen == "usdm")
+        self._scores = Scores(self._settings.hooks, linear=self._settings.market == "usdm")
         self._store.observers.append(self._scores.note)
+
+    def _begin_again(self) -> None:
+        """In the child of a fork it is closed, has ids of its own, and runs none of the parent's brackets or quotes."""
+        if self._latest is not None:
+            _forks.set_aside(self._latest)
+            self._latest.session.permits.disown()
+        self._begin(self._store.ids.name)
+
+    def _owner_of(self, lasting: Lasting) -> Parts:
+        """The open client, for a handle that it has made."""
+        if lasting is not self._lasting:
+            raise ClientClosed(
+                "not sent: this order is followed by the process from which this one was forked"
+            )
+        return self._here
 
     def __repr__(self) -> str:
         state = "open" if self._parts else "closed"
@@ -127,10 +148,12 @@ class Client:
 
     async def open(self) -> None:
         """Set the clock, load rules and limits, and warm the connections."""
+        _forks.notice()
         if self._latest is not None and not self._latest.closed.is_set():
             raise ConfigurationError("the client is already open, or has not finished closing")
         self._governor = self._settings.governor or default_governor(self._settings.exchange, self._governor)
-        parts = self._latest = Parts(self._settings, self._governor, lambda: self._here, self._lasting)
+        owner = partial(self._owner_of, self._lasting)
+        parts = self._latest = Parts(self._settings, self._governor, owner, self._lasting)
         self._scores.now_ms = parts.session.clock.ms
         await parts.open()
         self._parts = parts
@@ -148,7 +171,7 @@ class Client:
     def _open(self) -> Parts:
         parts = self._parts
         if parts is None:
-            raise ClientClosed("not sent: the client is not open; use it inside `async with`")
+            raise ClientClosed("not sent: the client is not open in this process; use it inside `async with`")
         return parts
 
     @property
@@ -591,10 +614,14 @@ class Client:
         end_time: Time | None = None,
         max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> list[Income]:
-        """Profit, fees, funding and transfers in a span (the last week by default), oldest first."""
+        """Profit, fees, funding and transfers in a span (the last week by default), oldest first.
+
+        Binance dates each row by the whole second, and that date decides whether it is in the span.
+        """
         name = None if symbol is None else self._symbol(symbol)
         kind = None if income_type is None else expected("income_type", income_type, str).strip().upper()
-        return await self._here.history.income(name, kind, start_time, end_time, times.max_wait(max_wait))
+        parts, wait = self._here, times.max_wait(max_wait)
+        return await parts.history.income(name, kind, start_time, end_time, wait, parts.rulebook.symbols())
 
     async def funding_history(
         self,
@@ -688,10 +715,10 @@ class Client:
         signed: bool | None = None,
         max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> Any:
-        """The JSON of any other endpoint, through the governor. Give the `weight` that Binance documents.
+        """The JSON, or the plain text, of any other endpoint, through the governor.
 
-        By default it signs all but market data. It refuses to place or modify orders. Only a GET is ever repeated:
-        a write whose reply is lost raises `OutcomeUnknown`.
+        Give the `weight` that Binance documents. By default it signs all but market data. It refuses to place or
+        modify orders. Only a GET is ever repeated: a write whose reply is lost raises `OutcomeUnknown`.
         """
         return await other.request(
             self._public.session, method, path, params, weight, signed, times.max_wait(max_wait)

@@ -25,11 +25,18 @@ from binance_orders._model.hooks import Answered, Hooks, Paused, Sent, Throttled
 from binance_orders._model.limits import Budget, Limits, Usage
 from binance_orders._model.market import MarketTrade, MarkPrice, Profit
 from binance_orders._model.modification import Modification
-from binance_orders._model.order import Order
+from binance_orders._model.order import ConditionalOptions, Order, OrderOptions
 from binance_orders._model.ratios import OrderRatios, RatioWarning, TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
-from binance_orders._model.rules import SymbolRules
+from binance_orders._model.rules import Rounding, SymbolRules
+from binance_orders._model.times import Duration, Time
+from binance_orders._model.values import Number
 from binance_orders._model.words import (
+    AnyOrderStatus,
+    AnyOrderType,
+    AnyPositionSide,
+    AnySide,
+    AnyTimeInForce,
     OrderStatus,
     OrderType,
     PositionSide,
@@ -40,9 +47,10 @@ from binance_orders._model.words import (
 )
 from binance_orders._orders.handle import OrderHandle
 from binance_orders._trading.brackets.bracket import Bracket
+from binance_orders._trading.brackets.plan import Outcome
 from binance_orders._trading.deadman.switch import DeadManSwitch
 from binance_orders._trading.quotes.call import Requote
-from binance_orders._wire.credentials import Credentials
+from binance_orders._wire.credentials import Credentials, KeyKind
 from binance_orders.errors import (
     AuthenticationFailed,
     Banned,
@@ -81,6 +89,11 @@ __all__ = [
     "AccountUpdate",
     "AlgoUpdate",
     "Answered",
+    "AnyOrderStatus",
+    "AnyOrderType",
+    "AnyPositionSide",
+    "AnySide",
+    "AnyTimeInForce",
     "AssetTotals",
     "AuthenticationFailed",
     "Balance",
@@ -95,11 +108,13 @@ __all__ = [
     "Client",
     "ClientClosed",
     "CommissionRates",
+    "ConditionalOptions",
     "ConfigurationError",
     "ConnectionFailed",
     "Credentials",
     "DeadManSwitch",
     "DuplicateClientOrderId",
+    "Duration",
     "Event",
     "FilterRejected",
     "Governor",
@@ -107,6 +122,7 @@ __all__ = [
     "Income",
     "InsufficientMargin",
     "InvalidOrder",
+    "KeyKind",
     "Leverage",
     "LeverageBracket",
     "Limits",
@@ -120,16 +136,19 @@ __all__ = [
     "NotFlat",
     "NotOpen",
     "NotSent",
+    "Number",
     "Order",
     "OrderBook",
     "OrderError",
     "OrderHandle",
     "OrderInfo",
     "OrderNotFound",
+    "OrderOptions",
     "OrderRatios",
     "OrderStatus",
     "OrderType",
     "OrderUpdate",
+    "Outcome",
     "OutcomeUnknown",
     "Overloaded",
     "Paused",
@@ -146,6 +165,7 @@ __all__ = [
     "RegionBlocked",
     "Rejected",
     "Requote",
+    "Rounding",
     "Sent",
     "Side",
     "StreamGap",
@@ -153,6 +173,7 @@ __all__ = [
     "SwitchLapsed",
     "SymbolRules",
     "Throttled",
+    "Time",
     "TimeInForce",
     "Tracker",
     "Trade",

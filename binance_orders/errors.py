@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from binance_orders._text import printable
+
 __all__ = [
     "AuthenticationFailed",
     "Banned",
@@ -39,6 +41,9 @@ __all__ = [
 
 class BinanceOrdersError(Exception):
     """The base of every error in this package."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())  # it may quote the exchange, and reach a terminal or a log
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Constructors differ from `args`, so copy and pickle must not call them.

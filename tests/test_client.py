@@ -40,7 +40,10 @@ LOCAL = {"base_url": "http://127.0.0.1:1"}
         (LOCAL | {"recv_window": 5000}, "recv_window must be from .* seconds"),
         (LOCAL | {"timeout": 0}, "timeout must be"),
         (LOCAL | {"resolve_timeout": float("nan")}, "resolve_timeout must be"),
-        (LOCAL | {"proxy": "socks5://user:hunter2@127.0.0.1"}, "^proxy must be an http:// or https:// URL$"),
+        (
+            LOCAL | {"proxy": "ftp://user:hunter2@127.0.0.1"},
+            "^proxy must be an http://.* or socks4:// URL$",
+        ),
         (LOCAL | {"governor": Governor}, "governor must be a Governor"),
     ],
 )

@@ -8,6 +8,7 @@ import runpy
 import typing
 from pathlib import Path
 
+import griffe
 import pytest
 
 import binance_orders
@@ -80,6 +81,37 @@ def test_every_public_name_has_a_docstring(module):
             described = inspect.isfunction(value) or isinstance(value, property | staticmethod | classmethod)
             bare += [f"{name}.{member}"] if described and member[0] != "_" and not value.__doc__ else []
     assert not bare
+
+
+def test_every_type_in_a_public_signature_can_be_imported():
+    """Except in the constructors of what only a client makes."""
+    package = griffe.load("binance_orders", search_paths=[ROOT], resolve_aliases=True)
+    homes = {"binance_orders": "_public"} | {it: it.partition(".")[2] for it in MODULES[1:]}
+    public = [
+        package[home][name] for it, home in homes.items() for name in importlib.import_module(it).__all__
+    ]
+    public = [it.final_target if it.is_alias else it for it in public]
+    made_by_users = ("Client", "Credentials", "Governor", "Metrics", "Modification", "Simulator")
+    members = [
+        member
+        for kind in public
+        if kind.is_class
+        for base in (kind, *kind.mro())
+        for name, member in base.members.items()
+        if name[0] != "_" or (name.endswith("__") and (name != "__init__" or kind.name in made_by_users))
+    ]
+    hints = [getattr(it, "annotation", None) for it in members if it.is_attribute]
+    for function in (it for it in public + members if it.is_function):
+        hints += [function.returns, *(it.annotation for it in function.parameters)]
+    parts = (it for hint in hints if isinstance(hint, griffe.Expr) for it in hint.iterate(flat=True))
+    named = {
+        it.name for it in parts if isinstance(it, griffe.ExprName) and "binance_orders" in it.canonical_path
+    }
+    assert named - {it.name for it in public} == {
+        "times",
+        "words",
+        "Price",
+    }  # two modules and a type variable
 
 
 def test_the_reference_is_current():

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
+from datetime import UTC, datetime
 from functools import partial
-from typing import Any, Generic, TypeVar
 
+from binance_orders._account.paging import Pager, Row, by_id
 from binance_orders._governor.lanes import READ
 from binance_orders._model import times
 from binance_orders._model.account import Income
@@ -17,11 +18,16 @@ from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import Endpoint
 from binance_orders.errors import InvalidOrder, NoReply
 
-Row = TypeVar("Row", OrderInfo, Trade, Income)
 _DAY_MS, _YEAR_10000_MS = 86_400_000, 253_402_387_200_000
-_REACH_MS = 90 * _DAY_MS - 600_000  # beyond 90 days a request draws -4166, and it may wait for its turn
-_WEEK_MS = 7 * _DAY_MS - 1  # the longest span that one request may cover
+_REACH_DAYS, _WEEK_MS = 90, 7 * _DAY_MS  # of orders and fills: how far back they go, and one request's span
+_MARGIN_MS = 600_000  # beyond its reach a request draws -4166, and it may wait for its turn
+_FIRST_FUTURES_MS = 1_546_300_800_000  # Binance had none before 2019
+_FEW_SYMBOLS = 60  # in a listing, each of which can be asked for its income
 _CLOCK_LAG_MS = 60_000  # any further behind, and our timestamps would be refused
+
+
+class _TooCrowded(NoReply):
+    """One second has more income than can be read."""
 
 
 class History:
@@ -29,7 +35,7 @@ class History:
 
     def __init__(self, session: Session, lane: int = READ) -> None:
         self._session = session
-        self._call = partial(session.call, lane=lane)
+        self._lane = lane
 
     async def orders(
         self, symbol: str | None, start: object, end: object, algo: bool, max_wait: float
@@ -37,133 +43,114 @@ class History:
         """The orders of one book that were created in the span. USD-M's ordinary book needs no symbol."""
         api = self._session.api
         endpoint, cursor = (api.algo_history, "algoId") if algo else (api.history, "orderId")
-        pager = _Pager(
-            self._call, endpoint, decode.orders, {"symbol": symbol}, api.history_page, cursor, max_wait
-        )
-        return await self._fetch(pager, start, end)
+        read = self._reader(endpoint, decode.orders, api.history_page, max_wait, symbol=symbol)
+        pager = Pager(read, api.history_page, _WEEK_MS, 1, partial(by_id, read, api.history_page, cursor))
+        return await self._fetch(pager, start, end, _REACH_DAYS)
 
     async def trades(self, symbol: str, start: object, end: object, max_wait: float) -> list[Trade]:
         """The fills in the span."""
         api = self._session.api
-        pager = _Pager(
-            self._call, api.trades, decode.trades, {"symbol": symbol}, api.trades_page, "fromId", max_wait
-        )
-        return await self._fetch(pager, start, end)
+        read = self._reader(api.trades, decode.trades, api.trades_page, max_wait, symbol=symbol)
+        pager = Pager(read, api.trades_page, _WEEK_MS, 1, partial(by_id, read, api.trades_page, "fromId"))
+        return await self._fetch(pager, start, end, _REACH_DAYS)
 
     async def income(
-        self, symbol: str | None, kind: str | None, start: object, end: object, max_wait: float
+        self,
+        symbol: str | None,
+        kind: str | None,
+        start: object,
+        end: object,
+        max_wait: float,
+        listed: Collection[str] | None,
     ) -> list[Income]:
-        """The changes to the wallets in the span."""
-        api, which = self._session.api, {"symbol": symbol, "incomeType": kind}
-        pager = _Pager(self._call, api.income, decode.income, which, api.trades_page, None, max_wait)
-        return await self._fetch(pager, start, end)
+        """The changes to the wallets in the span. Without the `listed` symbols, a crowded second is not taken apart."""
+        api, size = self._session.api, self._session.api.trades_page
+        read = self._reader(api.income, decode.income, size, max_wait, symbol=symbol, incomeType=kind)
 
-    async def traded(self, since_ms: int, max_wait: float) -> set[str]:
-        """The symbols on which the account has paid a fee or made a profit since then. Income is dated in seconds."""
-        rows = await self.income(None, None, since_ms - 1000, None, max_wait)
+        async def all_of_a_second(time: int, found: list[Income]) -> list[Income]:
+            """Income has no cursor, so it is asked for by type, and if that is still too much, by symbol."""
+            if listed is None or (symbol and kind):
+                raise _too_crowded(time, size, symbol)
+            rows: list[Income] = []
+            for each in [kind] if kind else sorted({*api.income_types, *(it.income_type for it in found)}):
+                second: Params = {"startTime": time, "endTime": time + 999, "incomeType": each}
+                if len(page := await read(second)) < size:
+                    rows += page
+                    continue
+                if symbol or len(listed) > _FEW_SYMBOLS:
+                    raise _too_crowded(time, size, symbol)
+                for name in sorted({*listed, *(it.symbol for it in found + page if it.symbol)}):
+                    rows += (own := await read(second | {"symbol": name}))
+                    if len(own) >= size:
+                        raise _too_crowded(time, size, name)
+            return rows
+
+        pager = Pager(read, size, api.income_span * _DAY_MS, 1000, all_of_a_second)
+        return await self._fetch(pager, start, end, api.income_reach)
+
+    async def traded(self, since_ms: int, max_wait: float, among: Collection[str]) -> set[str]:
+        """The symbols that may have paid a fee or made a profit since then; all those `among`, if too much has."""
+        try:
+            rows = await self.income(None, None, since_ms - 1000, None, max_wait, None)
+        except _TooCrowded:
+            return set(among)
         return {it.symbol for it in rows if it.symbol and it.income_type != "FUNDING_FEE"}
 
     def oldest_ms(self) -> int:
         """The earliest time that is worth asking for."""
         return self._session.clock.ms() - 89 * _DAY_MS
 
-    def span(self, start: object, end: object, field: str = "start_time") -> tuple[int, int]:
-        """Its first and last millisecond, within what Binance keeps; or `InvalidOrder`."""
+    def span(
+        self, start: object, end: object, field: str = "start_time", reach: int | None = _REACH_DAYS
+    ) -> tuple[int, int]:
+        """Its first and last millisecond, within the `reach` in days that Binance keeps; or `InvalidOrder`."""
         present = self._session.clock.ms() + _CLOCK_LAG_MS
-        last, oldest = present if end is None else times.epoch_ms("end_time", end), present - _REACH_MS
-        first = min(last, present) - _WEEK_MS if start is None else times.epoch_ms(field, start)
+        oldest = _FIRST_FUTURES_MS if reach is None else present - reach * _DAY_MS + _MARGIN_MS
+        last = present if end is None else times.epoch_ms("end_time", end)
+        first = min(last, present) - _WEEK_MS + 1 if start is None else times.epoch_ms(field, start)
         if last >= _YEAR_10000_MS:
             raise InvalidOrder("end_time", "is thousands of years away; it counts milliseconds")
         if last < oldest:
-            raise InvalidOrder(
-                "end_time", "is over 90 days ago, beyond Binance's history; it counts milliseconds"
-            )
+            when = "before 2019" if reach is None else f"over {reach} days ago"
+            raise InvalidOrder("end_time", f"is {when}, beyond Binance's history; it counts milliseconds")
         if first > last:
             raise InvalidOrder(field, "is after end_time, or in the future; it counts milliseconds")
-        if first < present - 54 * _WEEK_MS:
+        if first < min(oldest, present - 54 * _WEEK_MS):
             raise InvalidOrder(
                 field, "is over a year ago, far beyond Binance's history; it counts milliseconds"
             )
         if start is not None and first < oldest - _DAY_MS:
-            log.warning("%s is over 90 days ago, and Binance's history begins there", field)
+            log.warning("%s is over %s days ago, and Binance's history begins there", field, reach)
         return max(first, oldest), min(last, present)
 
-    async def _fetch(self, pager: _Pager[Row], start: object, end: object) -> list[Row]:
+    def _reader(
+        self,
+        endpoint: Endpoint,
+        decoder: decode.Decoder[list[Row]],
+        size: int,
+        max_wait: float,
+        **which: str | None,
+    ) -> Callable[[Params], Awaitable[list[Row]]]:
+        base: Params = {**{name: it for name, it in which.items() if it}, "limit": size}
+        return lambda more: self._session.call(
+            endpoint, base | more, decoder, max_wait=max_wait, lane=self._lane
+        )
+
+    async def _fetch(self, pager: Pager[Row], start: object, end: object, reach: int | None) -> list[Row]:
         clock, offset = self._session.clock, self._session.clock.offset
-        rows = await pager.fetch(*self.span(start, end))
+        rows = await pager.fetch(*self.span(start, end, reach=reach))
         if clock.offset - offset > _CLOCK_LAG_MS / 1000:  # the machine had slept, so the span ended too early
-            return await pager.fetch(*self.span(start, end))
+            return await pager.fetch(*self.span(start, end, reach=reach))
         return rows
 
 
-class _Pager(Generic[Row]):
-    def __init__(
-        self,
-        call: Callable[..., Awaitable[Any]],
-        endpoint: Endpoint,
-        decoder: decode.Decoder[list[Row]],
-        which: dict[str, str | None],
-        size: int,
-        cursor: str | None,
-        max_wait: float,
-    ) -> None:
-        self._call: Callable[..., Awaitable[list[Row]]] = call
-        self._endpoint = endpoint
-        self._decoder: decode.Decoder[list[Row]] = decoder
-        self._base: Params = {**{name: it for name, it in which.items() if it}, "limit": size}
-        self._size = size
-        self._cursor = cursor
-        self._max_wait = max_wait
-
-    async def fetch(self, first: int, last: int) -> list[Row]:
-        found: dict[object, Row] = {}
-        crowded: set[int] = set()
-        spans = [(start, min(start + _WEEK_MS, last)) for start in range(first, last + 1, _WEEK_MS + 1)]
-        while spans:
-            start, end = spans.pop()
-            page = await self._page({"startTime": start, "endTime": end})
-            found.update((_key(row), row) for row in page)
-            if len(page) < self._size:
-                continue
-            # A full page holds the oldest trades but the newest orders, so look on both sides of it.
-            oldest, newest = min(map(_time, page)), max(map(_time, page))
-            if not start <= oldest <= newest <= end:
-                raise NoReply("the exchange returned history from outside the span that was asked for")
-            if oldest < newest:
-                spans += [(start, oldest), (newest, end)]
-            else:
-                crowded.add(oldest)
-                spans += [span for span in ((start, oldest - 1), (newest + 1, end)) if span[0] <= span[1]]
-        for time in sorted(crowded):
-            await self._page_by_id(time, found)
-        return sorted(found.values(), key=lambda row: (_time(row), _id(row)))
-
-    async def _page_by_id(self, time: int, found: dict[object, Row]) -> None:
-        """Add the rows of a millisecond that fills a page, which time alone cannot reach."""
-        if self._cursor is None:
-            raise NoReply(
-                f"over {self._size} rows share one millisecond; ask for one symbol or type at a time"
-            )
-        cursor = max((_id(row) for row in found.values() if _time(row) < time), default=0)
-        while page := await self._page({self._cursor: cursor + 1}):
-            found.update((_key(row), row) for row in page if _time(row) == time)
-            if len(page) < self._size or max(map(_time, page)) > time or max(map(_id, page)) <= cursor:
-                return
-            cursor = max(map(_id, page))
-
-    async def _page(self, params: Params) -> list[Row]:
-        return await self._call(self._endpoint, self._base | params, self._decoder, max_wait=self._max_wait)
-
-
-def _key(row: OrderInfo | Trade | Income) -> object:
-    return row if isinstance(row, Income) else (row.symbol, _id(row))
-
-
-def _id(row: OrderInfo | Trade | Income) -> int:
-    if isinstance(row, Income):
-        return row.tran_id
-    return row.id if isinstance(row, Trade) else row.order_id or 0
-
-
-def _time(row: OrderInfo | Trade | Income) -> int:
-    return row.time or 0
+def _too_crowded(time: int, size: int, symbol: str | None) -> _TooCrowded:
+    when = datetime.fromtimestamp(time / 1000, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
+    way = (
+        f"read around it, and get {symbol}'s fills from trade_history"
+        if symbol
+        else "ask for one symbol at a time"
+    )
+    return _TooCrowded(
+        f"{size} rows of income or more are dated {when}, which is all that Binance will give; {way}"
+    )

@@ -59,7 +59,7 @@ class Reader:
 
     async def traded(self, since_ms: int) -> set[str]:
         """The symbols that have had a fill, by the account's income."""
-        return await self._history.traded(self._recent(since_ms), DEFAULT_MAX_WAIT)
+        return await self._history.traded(self._recent(since_ms), DEFAULT_MAX_WAIT, self._rulebook.symbols())
 
     @contextlib.contextmanager
     def unless_refused(self, symbol: str) -> Iterator[None]:

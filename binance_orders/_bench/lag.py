@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import bisect
-import gzip
+import contextlib
 import itertools
 import random
-import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -16,6 +15,7 @@ from pathlib import Path
 import msgspec
 
 from binance_orders import ConfigurationError
+from binance_orders.sim._lines import Lines
 
 Moves = list[tuple[float, Decimal]]  # each change of the best bid, in seconds from the first
 Ladder = list[tuple[str, Decimal]]  # side and price
@@ -41,15 +41,15 @@ def recorded(path: Path) -> Moves:
     moves: Moves = []
     symbol = None
     try:
-        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as lines:
+        with contextlib.closing(Lines(path).read()) as lines:
             for line in lines:
-                if b"bookTicker" in line:
-                    stamp, _, message = line.partition(b" ")
+                if "bookTicker" in line:
+                    stamp, _, message = line.partition(" ")
                     event = msgspec.json.decode(message)["data"]
                     symbol = symbol or event["s"]
                     if event["s"] == symbol and (not moves or moves[-1][1] != Decimal(event["b"])):
                         moves.append((int(stamp) / 1e9, Decimal(event["b"])))
-    except (OSError, EOFError, ValueError, LookupError, ArithmeticError, zlib.error) as error:
+    except (ValueError, LookupError, ArithmeticError) as error:
         raise ConfigurationError(f"cannot read {path} as a recording: {error}") from None
     if len(moves) < 2:
         raise ConfigurationError(f"{path} has no changes of the best bid")

@@ -33,7 +33,8 @@ _MENDS = {
     -2015: (
         "Binance does not accept this key from here. Check three things in API Management: the key was made "
         "for this environment (demo and live keys differ), futures are enabled for it, and this host's public "
-        "IP address is on its list."
+        "IP address is on its list. The key of a Portfolio Margin account is refused too: such accounts trade on "
+        "other hosts, which this SDK does not support."
     ),
     -1022: (
         "Binance knows the key, but the signature is wrong: the secret or private key belongs to another API "

@@ -219,10 +219,11 @@ def _show(markets: list[_Market], *, positions: bool) -> None:
             it.symbol,
             it.side,
             it.type,
-            it.orig_qty,
+            "all" if it.close_position else it.orig_qty,
             it.executed_qty,
             it.price or None,
-            it.trigger_price or None,
+            _trigger(it),
+            _effect(it),
             it.client_order_id,
         )
         for market in markets
@@ -230,7 +231,7 @@ def _show(markets: list[_Market], *, positions: bool) -> None:
     ]
     show_table(
         f"Open orders{note}",
-        ("Symbol", "Side", "Type", "Quantity", "Filled", "Price", "Trigger", "Client id"),
+        ("Symbol", "Side", "Type", "Quantity", "Filled", "Price", "Trigger", "Position", "Client id"),
         orders,
     )
     if positions:
@@ -247,3 +248,22 @@ def _show(markets: list[_Market], *, positions: bool) -> None:
             for it in market.positions
         ]
         show_table(f"Positions{note}", ("Symbol", "Side", "Size", "Entry", "Mark", "Unrealised"), rows)
+
+
+def _trigger(order: OrderInfo) -> str | None:
+    if order.price_rate:
+        text = f"trails {order.price_rate:f}%" + (
+            f" from {order.activate_price:f}" if order.activate_price else ""
+        )
+    elif order.trigger_price:
+        text = f"{order.trigger_price:f}"
+    else:
+        return None
+    return f"{text} (mark)" if order.working_type == "MARK_PRICE" else text
+
+
+def _effect(order: OrderInfo) -> str | None:
+    """What an order may do to a position, if that is limited."""
+    side = order.position_side if order.position_side in ("LONG", "SHORT") else None
+    verb = "closes" if order.close_position else "reduces" if order.reduce_only else None
+    return " ".join(filter(None, (verb, side))) or None

@@ -9,19 +9,21 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rich.cells import cell_len
-from rich.console import Console
+from rich.console import Console, Group
 from rich.live import Live
 from rich.table import Column, Table
+from rich.text import Text
 
 from binance_orders import BookTickers, Client, Tracker
+from binance_orders._cli.fonts import set_title
+from binance_orders._cli.terminal import cell, width_of
 
 _SAMPLE_EVERY, _MOST_SAMPLES, _SAMPLES_PER_REDRAW = 0.1, 36_000, 3
 _HEADINGS = (
     "Market\nbid",
-    "\nask",
-    "Ours\nbid",
-    "\nask",
+    "Market\nask",
+    "Our\nbid",
+    "Our\nask",
     "Position",
     "Fills",
     "Profit\nafter fees",
@@ -58,9 +60,9 @@ class Monitor:
                         self._sample()
                         await asyncio.sleep(_SAMPLE_EVERY)
                     if console.is_terminal:
-                        live.update(self._table(), refresh=True)
+                        live.update(self._tables(console.width), refresh=True)
         finally:
-            console.print(self._table())
+            console.print(self._tables(console.width))
 
     def plot(self, path: Path) -> None:
         """For each symbol, its market with the best quotes and the fills, above its position."""
@@ -91,7 +93,8 @@ class Monitor:
                 fills = [it for it in self._tracker.fills(symbol) if it.side == side]
                 at = [it.time / 1000 - self._began for it in fills], [float(it.price) for it in fills]
                 prices.scatter(*at, color=colour, marker=marker, s=22, zorder=3, label=f"{side.lower()} fill")
-            prices.set(title=symbol, ylabel="price")
+            set_title(prices, symbol)
+            prices.set(ylabel="price")
             prices.ticklabel_format(axis="y", useOffset=False)
             prices.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
             positions.fill_between(times, held, step="post", color="0.6")
@@ -110,36 +113,46 @@ class Monitor:
             ours = max(bids, default=None), min(asks, default=None)
             samples.append(_Sample(now, bid, ask, *ours, tracker.position(symbol)))
 
-    def _table(self) -> Table:
+    def _tables(self, width: int) -> Group:
+        """Its columns go on in another table where they do not fit, as no digit may be cut."""
+        rows, tables, first = {it: self._row(it) for it in self._samples}, [], 0
+        while first < len(_HEADINGS):
+            last = len(_HEADINGS)
+            while last > first + 1 and width_of(_table(rows, first, last)) > width:
+                last -= 1
+            tables.append(_table(rows, first, last))
+            first = last
         budget, seconds = self._client.budget(), self._client.exchange_time() - self._began
         ten, weight = budget.orders_10s, budget.weight_1m
-        table = Table(
-            Column("Symbol", no_wrap=True, min_width=max(map(cell_len, self._samples))),
-            *(Column(it, justify="right", no_wrap=True) for it in _HEADINGS),
-            caption=f"{seconds:.0f} s; orders {ten.used}/{ten.limit} in 10 s; weight {weight.used}/{weight.limit}",
-            box=None,
-            padding=(0, 0, 0, 1),
+        caption = (
+            f"{seconds:.0f} s; orders {ten.used}/{ten.limit} in 10 s; weight {weight.used}/{weight.limit}"
         )
-        for symbol, samples in self._samples.items():
-            profit, ticker, rules = (
-                self._tracker.profit(symbol),
-                self._prices.latest(symbol),
-                self._client.rules(symbol),
-            )
-            net = (
-                None
-                if profit.unrealized is None
-                else profit.realized + profit.unrealized - sum(profit.fees.values())
-            )
-            table.add_row(
-                symbol,
-                *(
-                    "-" if it is None else f"{it.quantize(rules.tick_size.normalize()):f}"
-                    for it in samples[-1][1:5]
-                ),
-                f"{samples[-1].position.normalize():f}",
-                str(len(self._tracker.fills(symbol))),
-                "-" if net is None else f"{net:+.{8 if rules.contract_size else 2}f}",
-                "[red]stale" if ticker is None else f"{ticker.age or 0:.2f} s",
-            )
-        return table
+        return Group(*tables, Text(f" {caption}", style="dim"))
+
+    def _row(self, symbol: str) -> list[Text]:
+        profit, ticker, rules = (
+            self._tracker.profit(symbol),
+            self._prices.latest(symbol),
+            self._client.rules(symbol),
+        )
+        sample, tick = self._samples[symbol][-1], rules.tick_size.normalize()
+        net = (
+            None
+            if profit.unrealized is None
+            else profit.realized + profit.unrealized - sum(profit.fees.values())
+        )
+        return [
+            *(cell(None if it is None else it.quantize(tick)) for it in sample[1:5]),
+            cell(sample.position.normalize()),
+            cell(len(self._tracker.fills(symbol))),
+            cell(None if net is None else f"{net:+.{8 if rules.contract_size else 2}f}"),
+            Text("stale", style="red") if ticker is None else cell(f"{ticker.age or 0:.2f} s"),
+        ]
+
+
+def _table(rows: dict[str, list[Text]], first: int, last: int) -> Table:
+    columns = (Column(it, justify="right", overflow="fold") for it in _HEADINGS[first:last])
+    table = Table(Column("Symbol", overflow="fold"), *columns, box=None, padding=(0, 0, 0, 1))
+    for symbol, cells in rows.items():
+        table.add_row(cell(symbol), *cells[first:last])
+    return table

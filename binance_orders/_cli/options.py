@@ -34,7 +34,7 @@ def add_exchange(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group(required=True)
     where.add_argument("--environment", type=str.lower, choices=("demo", "live"), help="which Binance")
     where.add_argument("--base-url", metavar="URL", help="another address, such as a simulator's")
-    parser.add_argument("--proxy", metavar="URL", help="an HTTP proxy")
+    parser.add_argument("--proxy", metavar="URL", help="an HTTP or SOCKS proxy")
     parser.add_argument("--ca-file", dest="ssl", metavar="FILE", help="trust these certificates, in PEM form")
 
 

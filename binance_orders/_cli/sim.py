@@ -1,4 +1,4 @@
-"""Run the simulated exchange on a loopback port.
+"""Run the simulated exchange, by default on loopback.
 
 It serves both markets, over REST and WebSocket, until it is interrupted.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import asyncio
+import sys
 from pathlib import Path
 
 from binance_orders import ConfigurationError
@@ -18,6 +19,7 @@ from binance_orders.sim import SimLimits, Simulator
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add this command's options."""
     add = parser.add_argument
+    add("--host", default="127.0.0.1", metavar="IP", help="0.0.0.0 in a container (default: %(default)s)")
     add("--port", type=int, default=8765, help="0 picks a free one (default: %(default)s)")
     add(
         "--latency",
@@ -73,6 +75,7 @@ async def run(arguments: argparse.Namespace) -> int:
     if arguments.no_bans:
         limits.ban_after = None
     sim = Simulator(
+        host=arguments.host,
         port=arguments.port,
         limits=limits,
         latency=(arguments.latency[0], arguments.latency[-1]),
@@ -94,6 +97,11 @@ async def run(arguments: argparse.Namespace) -> int:
     async with sim:
         print(f"Simulator listening on {sim.url}")
         print(f"BINANCE_API_KEY={sim.api_key} BINANCE_API_SECRET={sim.secret}")
+        if not arguments.host.strip("[] ").lower().startswith(("127.", "::1", "localhost")):
+            print(
+                f"It listens on {arguments.host}: whoever can reach that can steer it, with no key.",
+                file=sys.stderr,
+            )
         if arguments.replay:
             await options.replay(sim, arguments)
         await (

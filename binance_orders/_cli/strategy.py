@@ -30,8 +30,8 @@ async def make_market(client: Client, symbols: list[str]) -> AsyncIterator[tuple
     quoted: dict[str, tuple[Decimal, Decimal]] = {}
     prices = client.book_tickers(symbols, on_update=lambda ticker: on_price(ticker))
 
-    def quote(symbol: str, ticker: BookTicker | None) -> None:
-        if ticker is None or not (prices.live and tracker.synced and switch.healthy):
+    def quote(symbol: str) -> None:
+        if (ticker := prices.latest(symbol)) is None or not (tracker.synced and switch.healthy):
             client.submit_quotes(symbol, [])
         else:
             orders = ladder(client.rules(symbol), ticker, tracker.position(symbol))
@@ -40,13 +40,13 @@ async def make_market(client: Client, symbols: list[str]) -> AsyncIterator[tuple
     def on_price(ticker: BookTicker) -> None:
         if quoted.get(ticker.symbol) != (best := (ticker.bid_price, ticker.ask_price)):
             quoted[ticker.symbol] = best
-            quote(ticker.symbol, ticker)
+            quote(ticker.symbol)
 
     async def keep_up() -> None:
-        """Replace what has filled, and pull everything if the feed has turned stale."""
+        """Replace what has filled, and pull the quotes of any symbol that has turned stale."""
         while True:
             for symbol in symbols:
-                quote(symbol, prices.latest(symbol))
+                quote(symbol)
             switch.beat()
             await asyncio.sleep(0.25)
 

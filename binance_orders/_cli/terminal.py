@@ -8,11 +8,17 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 from typing import Self
 
 from rich import progress
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
+
+from binance_orders._text import printable
+
+_ANY_WIDTH = 100_000  # the terminal wraps a long line, where rich would cut it
 
 
 class Progress:
@@ -20,7 +26,7 @@ class Progress:
 
     def __init__(self) -> None:
         columns = progress.BarColumn(20), progress.TextColumn("{task.description}", markup=False)
-        console = Console(stderr=True)
+        console = Console(stderr=True, emoji=False)
         # It draws only when told to: a thread of its own would disturb a benchmark.
         self._bar = progress.Progress(
             *columns, console=console, transient=True, auto_refresh=False, disable=not console.is_terminal
@@ -53,11 +59,22 @@ def show_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[obje
     """Print a table, with nothing in it cut short or taken for markup."""
     table = Table(*headings, box=None)
     for row in rows:
-        table.add_row(*("-" if it is None else str(it) for it in row))
-    console = Console(markup=False, highlight=False, width=200)
-    console.print(f"{title}: {table.row_count or 'none'}")
+        table.add_row(*map(cell, row))
+    print(f"{title}: {table.row_count or 'none'}")
     if table.row_count:
-        console.print(table)
+        Console(width=_ANY_WIDTH, height=_ANY_WIDTH).print(table)
+
+
+def cell(value: object) -> Text:
+    """A value as it is: no exponent in a number, and no markup, emoji or escape code in text."""
+    return Text(
+        "-" if value is None else f"{value:f}" if isinstance(value, Decimal) else printable(str(value))
+    )
+
+
+def width_of(table: Table) -> int:
+    """How many columns of the terminal a table needs."""
+    return Console(width=_ANY_WIDTH, height=_ANY_WIDTH).measure(table).maximum
 
 
 async def confirm(question: str) -> bool:
@@ -77,4 +94,4 @@ async def confirm(question: str) -> bool:
 
 def say(verdict: str, check: str, text: str) -> None:
     """Print one line of a report."""
-    print(f"{verdict:<5} {check:<20} {text}")
+    print(f"{verdict:<5} {check:<20} {printable(text)}")

@@ -7,6 +7,7 @@ import hashlib
 import time
 from typing import TYPE_CHECKING
 
+from binance_orders import _forks
 from binance_orders._governor.bucket import Bucket, LearningBucket
 from binance_orders._governor.budget import AccountBudget, Pause
 from binance_orders._governor.floors import Floors
@@ -43,13 +44,25 @@ class Governor:
             raise ConfigurationError(f"max_queue must be a positive whole number, got {max_queue!r}")
         self._overrides = limits or Limits()
         self._share = _checked_share("share", share)
-        self._queue = Queue(max_queue)
+        self._max_queue = max_queue
+        self._silence = Pause()  # a ban outlasts a fork
+        self._sharing: Sharing | None = None
+        self._begin()
+        _forks.in_child(self, Governor._begin_again)
+
+    def _begin(self) -> None:
+        self._queue = Queue(self._max_queue)
         self._weight = Floors(Bucket(_STANDARD[2], 60.0, counts_orders=False), WEIGHT_FLOORS, READ)
-        self._silence = Pause()
         self._budgets: dict[str, AccountBudget] = {}
         self._members: dict[AccountBudget, Member] = {}
-        self._sharing: Sharing | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
+
+    def _begin_again(self) -> None:
+        """In the child of a fork. The queue and the memberships are the parent's."""
+        _forks.set_aside(self._queue, self._members)
+        for member in self._members.values():
+            member.disown()
+        self._begin()
 
     @classmethod
     def shared(
@@ -122,7 +135,7 @@ def default_governor(exchange: str, earlier: Governor | None) -> Governor:
     for key in list(_defaults):
         if key[0].is_closed():
             _defaults.pop(key, None)
-    free = earlier is not None and earlier._loop is not None and earlier._loop.is_closed()
+    free = earlier is not None and (earlier._loop is None or earlier._loop.is_closed())
     return _defaults.setdefault(
         (asyncio.get_running_loop(), exchange), earlier if earlier and free else Governor()
     )

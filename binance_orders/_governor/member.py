@@ -86,9 +86,8 @@ class Member:
         self._queue = queue
         self._sharing = sharing
         self._store = Store(sharing.address, budget.key)
-        self._names = map(
-            f"{os.urandom(8).hex()}:{{}}".format, itertools.count()
-        )  # the script knows the stem
+        # The script knows a member that rejoins by the stem of its name.
+        self._names = map(f"{os.urandom(8).hex()}:{{}}".format, itertools.count())
         self._clients: set[object] = set()
         self._locks: WeakKeyDictionary[asyncio.AbstractEventLoop, asyncio.Lock] = WeakKeyDictionary()
         self._members = [_UNKNOWN_MEMBERS] * 3
@@ -142,6 +141,11 @@ class Member:
                     await self._store.call(sync, self._sharing.timeout)
             self._unshare()
             await self._store.close()
+
+    def disown(self) -> None:
+        """In the child of a fork: never speak for the parent."""
+        self.name = None
+        self._clients.clear()
 
     def propose(self, proposal: Proposal) -> None:
         """Put what the queue has granted to Redis."""
@@ -372,7 +376,7 @@ class Member:
     async def _beat(self) -> None:
         """Stay known to Redis, or find the way back to it."""
         joined_at = self._now()
-        while True:
+        while self._clients:
             await asyncio.sleep(_HEARTBEAT)
             if self.name is None:
                 await self._store.close()  # or each dead connection in the pool would cost an attempt

@@ -13,14 +13,16 @@ from binance_orders._governor.deposits import Book, Deposits
 from binance_orders._governor.fifo import Fifo, QueuedRequest
 from binance_orders._governor.lanes import EXIT, UPKEEP, WEIGHT_FLOORS
 from binance_orders._governor.queue import Queue
+from binance_orders._governor.quotas import Quota
 from binance_orders._model.limits import Budget, Limits
-from binance_orders._wire.endpoints import WEIGHT, Endpoint
-from binance_orders.errors import ClientClosed, ConfigurationError, NotSent
+from binance_orders._wire.endpoints import QUOTAS, WEIGHT, Endpoint
+from binance_orders.errors import BudgetTimeout, ClientClosed, ConfigurationError, NotSent
 
 # Requests in flight per client, by lane. The connection pool has no limit of its own, so that every
 # wait happens in the queue, where it is measured and where exits go first.
 MAX_IN_FLIGHT = (400, 400, 300, 250, 200, 200, 200)
 _WEIGHT_TO_PULL_A_SYMBOL = 5
+_CLOSE_NOTICED_WITHIN = 0.5
 _CHECKS_SHARE = 0.75 * WEIGHT_FLOORS[UPKEEP]  # the rest is for snapshots and history
 
 
@@ -101,6 +103,25 @@ class Permits:
         if isinstance(result, NotSent):
             raise result
         return result
+
+    async def take_quota(self, endpoint: Endpoint, deadline: float) -> Quota | None:
+        """Count a call against its five-minute quota, if it has one; or raise `NotSent`. The caller must `end` it."""
+        if endpoint.quota is None:
+            return None
+        quota = self.queue.quotas[endpoint.quota]
+        while not self._closed:
+            now, limit = self.now(), max(1, int(QUOTAS[endpoint.quota] * self._part()))
+            if (room_at := quota.take(now, limit)) <= now:
+                return quota
+            if room_at > deadline:
+                text = f"not sent within max_wait: {endpoint.quota} may be read {limit} times in five minutes"
+                raise BudgetTimeout(text, retry_after=room_at - now)
+            await asyncio.sleep(min(room_at - now, _CLOSE_NOTICED_WITHIN))
+        raise ClientClosed("not sent: the client is closed")
+
+    def _part(self) -> float:
+        """This process's fraction of what its IP address may do, if the others do alike."""
+        return min(self.budget.weight.allowance[EXIT] / self.budget.weight.limit, 1 / self.processes)
 
     def is_full(self, lane: int) -> bool:
         """Whether the client has as many requests in flight as `lane` may."""
@@ -210,6 +231,10 @@ class Permits:
 
     async def leave(self) -> None:
         """Let go of what `join` took, once every permit has come back."""
+
+    def disown(self) -> None:
+        """In the child of a fork: grant nothing more, and tell nobody."""
+        self._closed = True
 
     def close(self) -> None:
         """Refuse what is queued, and whatever comes later."""

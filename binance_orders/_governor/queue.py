@@ -5,12 +5,13 @@ from __future__ import annotations
 import asyncio
 import heapq
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 
 from binance_orders._governor.bucket import Bucket
 from binance_orders._governor.budget import AccountBudget, Need, Permit
 from binance_orders._governor.fifo import Fifo, QueuedRequest, Spender
 from binance_orders._governor.lanes import ENTRY, LANES, QUOTE
+from binance_orders._governor.quotas import Quota
 from binance_orders._governor.turns import Turns
 from binance_orders._wire.endpoints import TEN, WEIGHT, Endpoint
 from binance_orders.errors import BudgetTimeout, NotSent, QueueFull
@@ -25,6 +26,7 @@ class Queue:
         self.size = 0
         self.checks: dict[object, tuple[float, float]] = {}  # each one's weight a second, and until when
         self.coverers: dict[object, Spender] = {}  # by book: who has deposits for other programs' orders
+        self.quotas: defaultdict[str, Quota] = defaultdict(Quota)
         self.by_lane = [0] * len(LANES)
         self._cap = cap
         self._sizes: Counter[tuple[Spender, int]] = Counter()

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import msgspec
 
+from binance_orders import _forks
 from binance_orders._governor.bucket import SetAside
 from binance_orders._governor.budget import Readings
 from binance_orders._governor.floors import Claim
@@ -137,16 +138,29 @@ class Address:
         except ImportError:
             raise ConfigurationError("Governor.shared needs redis-py: install the extra `redis`") from None
         if isinstance(self._redis, Redis):
+            _forks.in_child(self._redis.connection_pool, _drop_inherited)
             return self._redis.connection_pool
         if isinstance(self._redis, RedisCluster):
             raise ConfigurationError(f"cannot use Redis: {_CLUSTER}")
         with contextlib.suppress(Exception):  # their texts can quote the URL, and so its password
             pool: Any = ConnectionPool.from_url(self._redis.strip(), retry=Retry(NoBackoff(), 0))
             pool.make_connection()
+            _forks.in_child(pool, _drop_inherited)
             return pool
         raise ConfigurationError(
             "redis_url must be a redis://, rediss:// or unix:// URL with valid options, or a redis.asyncio.Redis"
         )
+
+
+def _drop_inherited(pool: Any) -> None:
+    """In the child of a fork. redis-py's blocking pools do this themselves, and its asyncio ones do not."""
+    for connection in (
+        *getattr(pool, "_available_connections", ()),
+        *getattr(pool, "_in_use_connections", ()),
+    ):
+        _forks.set_aside(connection)
+        _forks.sever_transport(getattr(getattr(connection, "_writer", None), "transport", None))
+    pool.reset()
 
 
 _encode = msgspec.msgpack.Encoder().encode

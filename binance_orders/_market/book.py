@@ -13,6 +13,7 @@ from binance_orders._market.depth import Depth
 from binance_orders._market.subscription import Market, Subscription
 from binance_orders._model import values
 from binance_orders._model.hooks import fire, log
+from binance_orders._model.replies import BookTicker
 from binance_orders._session import retry
 from binance_orders._session.tasks import Kept, stop
 from binance_orders._wire import market as frames
@@ -136,7 +137,7 @@ class OrderBook(Subscription):
             if not urgent:
                 await self._pacer.wait()
             urgent = False
-            while self._down and self._open:  # a snapshot is of no use without the updates after it
+            while self._health.down and self._open:  # a snapshot is of no use without the updates after it
                 self._news.clear()
                 await self._news.wait()
             try:
@@ -155,7 +156,7 @@ class OrderBook(Subscription):
         )
         try:
             depth = Depth(snapshot, DEPTH_LEVELS)
-            if self._down or depth.is_crossed() or any(map(depth.apply, self._buffer or ())):
+            if self._health.down or depth.is_crossed() or any(map(depth.apply, self._buffer or ())):
                 return False
         except UNREADABLE:
             self._buffer = deque(maxlen=_BUFFERED)
@@ -170,13 +171,15 @@ class OrderBook(Subscription):
             fire(self._on_update, self)
         return True
 
-    async def _is_behind(self, symbols: list[str]) -> bool | None:
+    async def _are_behind(self, symbols: list[str]) -> dict[str, bool | None]:
         if self._depth is None:
+            return {self._symbol: None}
+        return {it.symbol: self._lacks(it) for it in await self._market.watch.best_prices(symbols)}
+
+    def _lacks(self, top: BookTicker) -> bool | None:
+        if (depth := self._depth) is None:
             return None
-        tops, depth = await self._market.watch.best_prices(symbols), self._depth
-        if depth is None or not tops:
-            return None
-        if tops[0].last_update_id:
-            return tops[0].last_update_id > depth.last_update_id
+        if top.last_update_id:
+            return top.last_update_id > depth.last_update_id
         ours = [side.best(1)[0][0] if side.best(1) else 0 for side in (depth.bids, depth.asks)]
-        return ours != [tops[0].bid_price, tops[0].ask_price]
+        return ours != [top.bid_price, top.ask_price]

@@ -15,13 +15,15 @@ from binance_orders._model.hooks import log
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._session.streaming import keep_streaming
-from binance_orders._session.tasks import stop
+from binance_orders._session.tasks import Kept, stop
 from binance_orders._transport.channel import Channel
 from binance_orders._wire import market
 from binance_orders._wire.outcome import UNREADABLE
 from binance_orders.errors import ClientClosed, OrderError
 
 _MOST_STREAMS = 200  # Binance's newer pages allow 1,024
+_LONGEST_ADDRESS = 7000  # of all their names, as web servers often refuse over 8 KB
+_LONGEST_MESSAGE = 3900  # likewise; one over 4,096 bytes can go unanswered
 _MESSAGE_EVERY = 0.25  # it allows 10 a second, pings and pongs included
 _IDLE_TICKS = 2
 
@@ -63,7 +65,7 @@ class Connection:
     async def ready(self, streams: list[str]) -> None:
         """Return once the exchange sends these streams, or raise why the next attempt to connect failed."""
         self._failure = None
-        while not self._carried.issuperset(streams):
+        while any(it in self.readers and it not in self._carried for it in streams):
             if self._failure is not None or self.task.done():
                 raise copy.copy(self._failure or ClientClosed("the client was closed"))
             self._news.clear()
@@ -72,6 +74,19 @@ class Connection:
     def carries(self, stream: str) -> bool:
         """Whether the exchange is sending a stream."""
         return stream in self._carried
+
+    def has_room_for(self, stream: str) -> bool:
+        """Whether it can take one more stream, and still be opened with all of them in its address."""
+        return (
+            len(self.readers) < _MOST_STREAMS and sum(map(_size, (*self.readers, stream))) <= _LONGEST_ADDRESS
+        )
+
+    def give_up(self, streams: set[str], reason: str) -> dict[str, dict[Reader, Handler]]:
+        """Stop carrying these streams. Returns their readers."""
+        self._carried -= streams
+        self._tell(reason, streams)
+        self.update_soon()
+        return {it: self.readers.pop(it) for it in sorted(streams)}
 
     def update_soon(self) -> None:
         """Bring the subscriptions up to date, in as few messages as can be."""
@@ -89,11 +104,14 @@ class Connection:
         if channel is None or not (added or removed):
             return
         # Removals first, so that the connection is never over its limit.
-        method, streams = ("UNSUBSCRIBE", removed) if removed else ("SUBSCRIBE", added)
+        names = sorted(removed or added)
+        sizes = itertools.accumulate(map(_size, names))
+        streams = {it for it, size in zip(names, sizes, strict=True) if size <= _LONGEST_MESSAGE}
+        method = "UNSUBSCRIBE" if removed else "SUBSCRIBE"
         channel.send(market.subscription(method, sorted(streams), next(self._numbers)))
         self._asked ^= streams
-        self._carried -= removed
-        self._unanswered.append(set() if removed else added)
+        self._carried -= streams
+        self._unanswered.append(set() if removed else streams)
         self._message_at = self._session.now() + _MESSAGE_EVERY
         asyncio.get_running_loop().call_later(
             self._session.settings.timeout, self._check, channel, self._unanswered[-1]
@@ -118,12 +136,8 @@ class Connection:
         missed = self._carried - self._opening  # added while a replacement was being opened
         self._tell("its connection was replaced", missed)
         fresh = self._opening - self._carried
-        self.channel, self._asked, self._carried, self._unanswered = (
-            channel,
-            set(self._opening),
-            set(self._opening),
-            [],
-        )
+        self.channel, self._unanswered = channel, []
+        self._asked, self._carried = set(self._opening), set(self._opening)
         self._tell(None, fresh)
         self.update_soon()
 
@@ -203,20 +217,27 @@ class Hub:
                 else:
                     del connection.readers[stream]
             connection.update_soon()
+        await stop(*self._drop_idle())
+
+    def stalled_at(self) -> float:
+        """A moment at which the event loop was last held up, or 0."""
+        return max([0.0, *(it.channel.stalled_at for it in self._connections if it.channel is not None)])
+
+    def move(self, streams: Collection[str], reason: str) -> None:
+        """Take silent streams to a newer connection. The others on theirs are not disturbed."""
+        for old, silent in [(it, it.readers.keys() & streams) for it in self._connections]:
+            for stream, readers in old.give_up(silent, reason).items() if silent else ():
+                new = self._room_for(old.route, stream, self._connections[self._connections.index(old) + 1 :])
+                new.readers[stream] = readers
+                new.update_soon()
+        self._drop_idle()
+
+    def _drop_idle(self) -> list[Kept]:
         idle = [it.task for it in self._connections if not it.readers]
         self._connections = [it for it in self._connections if it.readers]
-        await stop(*idle)
-
-    def by_connection(self, streams: Collection[str]) -> list[list[str]]:
-        """These streams, by the connection that is to carry them."""
-        each = ([name for name in streams if name in it.readers] for it in self._connections)
-        return [it for it in each if it]
-
-    def reconnect(self, stream: str, reason: str) -> None:
-        """Give up the connection that should be carrying a stream."""
-        for connection in self._connections:
-            if stream in connection.readers and connection.channel is not None:
-                connection.channel.end(reason)
+        for task in idle:
+            task.cancel()
+        return idle
 
     def close(self) -> None:
         """Tell the readers that no more will come."""
@@ -228,9 +249,16 @@ class Hub:
             reader._on_close()
 
     def _connection_for(self, route: str, stream: str) -> Connection:
-        alike = [it for it in self._connections if it.route == route]
-        found = next((it for it in alike if stream in it.readers), None)
-        found = found or next((it for it in alike if len(it.readers) < _MOST_STREAMS), None)
+        carrier = next((it for it in self._connections if stream in it.readers), None)
+        return carrier or self._room_for(route, stream, self._connections)
+
+    def _room_for(self, route: str, stream: str, among: list[Connection]) -> Connection:
+        found = next((it for it in among if it.route == route and it.has_room_for(stream)), None)
         if found is None:
             self._connections.append(found := Connection(self._session, route))
         return found
+
+
+def _size(stream: str) -> int:
+    """The most that a stream's name adds to an address or a message."""
+    return (len(stream) if stream.isascii() else len(quote(stream))) + 3

@@ -37,12 +37,16 @@ class _Latest(Subscription, Generic[Price]):
         self._unread: dict[str, Price] = {}
 
     def latest(self, symbol: str) -> Price | None:
-        """A symbol's latest, with its age now. `None` while the feed is not live, or has had none since it was."""
+        """A symbol's latest, with its age now. `None` while that symbol is not live, or has had none since it was."""
         name = values.symbol(symbol)
         if name not in self._latest:
             raise ConfigurationError(f"this stream does not follow {name}")
         price = self._latest[name]
-        return replace(price, age=self._age_now(price.time)) if price is not None and self.live else None
+        return (
+            replace(price, age=self._age_now(price.time))
+            if price is not None and self._is_live(name)
+            else None
+        )
 
     def __aiter__(self) -> Self:
         return self
@@ -75,27 +79,27 @@ class BookTickers(_Latest[BookTicker]):
             symbol, BookTicker(symbol, it.b, it.B, it.a, it.A, it.ps, it.E, it.u, self._age(symbol, it.E))
         )
 
-    async def _is_behind(self, symbols: list[str]) -> bool | None:
-        pairs = [
-            (read, known)
-            for read in await self._market.watch.best_prices(symbols)
-            if (known := self._latest[read.symbol])
-        ]
-        return (
-            any(
-                (read.last_update_id or 0) > (known.last_update_id or 0)
-                and (read.bid_price, read.ask_price) != (known.bid_price, known.ask_price)
-                for read, known in pairs
-            )
-            if pairs
-            else None
-        )
+    async def _are_behind(self, symbols: list[str]) -> dict[str, bool | None]:
+        reads = await self._market.watch.best_prices(symbols)
+        return {
+            it.symbol: _is_news(it, known) if (known := self._latest[it.symbol]) else None for it in reads
+        }
 
     async def _fill_in(self) -> None:
-        unknown = [symbol for symbol, it in self._latest.items() if it is None]
+        down = self._health.down
+        unknown = [symbol for symbol, it in self._latest.items() if it is None and symbol not in down]
         for read in await self._market.watch.best_prices(unknown):
-            if not self._down:
+            if read.symbol not in down:
                 self._latest[read.symbol] = self._latest[read.symbol] or read
+
+
+def _is_news(read: BookTicker, known: BookTicker) -> bool:
+    """Other prices are, unless the read is shown to be the older. Binance's page lists no update id for it."""
+    if (read.bid_price, read.ask_price) == (known.bid_price, known.ask_price):
+        return False
+    if read.last_update_id and known.last_update_id:
+        return read.last_update_id > known.last_update_id
+    return not (read.time and known.time and read.time < known.time)
 
 
 class MarkPrices(_Latest[MarkPrice]):
@@ -120,8 +124,8 @@ class MarkPrices(_Latest[MarkPrice]):
         force_setattr(mark, "age", self._age(symbol, mark.time))
         self._deliver(symbol, mark)
 
-    async def _is_behind(self, symbols: list[str]) -> bool:
-        return True  # one comes every second
+    async def _are_behind(self, symbols: list[str]) -> dict[str, bool | None]:
+        return dict.fromkeys(symbols, True)  # one comes every second
 
 
 class MarketTrades(Subscription):
@@ -167,12 +171,14 @@ class MarketTrades(Subscription):
             self._deliver(self._uncounted.pop(symbol))
         self._deliver(trade)
 
-    async def _is_behind(self, symbols: list[str]) -> bool | None:
-        known, read = self._polled_ms, await self._market.watch.last_trade_times()
-        self._polled_ms = known | {it: read[it] for it in symbols if it in read}
-        since = {it: max(known.get(it, 0), self._last[it].time if it in self._last else 0) for it in symbols}
-        news = [read[it] > since[it] + _SAME_TRADE_MS for it in symbols if it in read and since[it]]
-        return any(news) if news else None
+    async def _are_behind(self, symbols: list[str]) -> dict[str, bool | None]:
+        read, behind = await self._market.watch.last_trade_times(), dict[str, bool | None]()
+        for symbol in (it for it in symbols if it in read):
+            last, polled = self._last.get(symbol), self._polled_ms.get(symbol)
+            known = max((it for it in (polled, last.time if last else None) if it is not None), default=None)
+            behind[symbol] = None if known is None else read[symbol] > known + _SAME_TRADE_MS
+            self._polled_ms[symbol] = read[symbol]
+        return behind
 
     def _on_gap(self, symbol: str, reason: str) -> None:
         if symbol not in self._last:

@@ -13,8 +13,9 @@ from typing import IO, cast
 
 import msgspec
 
+from binance_orders import _forks
 from binance_orders._market.book import OrderBook
-from binance_orders._market.prices import MarkPrices
+from binance_orders._market.prices import BookTickers, MarketTrades, MarkPrices
 from binance_orders._market.subscription import Market
 from binance_orders._wire.market import Snapshot
 from binance_orders.errors import ClientClosed, ConfigurationError
@@ -32,6 +33,7 @@ class Recorder:
         self._file = file
         self._origin_ns = time.time_ns() - int(market.session.now() * 1e9)
         self._failure: Exception | None = None
+        _forks.in_child(self, Recorder._let_go)
 
     async def run(self, symbols: list[str], seconds: float) -> None:
         """Record until the time is up."""
@@ -41,9 +43,12 @@ class Recorder:
             for route, suffixes in _STREAMS.items():
                 names = [f"{symbol.lower()}@{suffix}" for symbol in symbols for suffix in suffixes]
                 await market.hub.subscribe(self, route, {it: partial(self._on_event, it) for it in names})
-            await stack.enter_async_context(
-                MarkPrices(market, symbols, None, None)
-            )  # it notices a mute route
+            for watcher in (  # each notices when its kind of stream falls silent
+                BookTickers(market, symbols, None, None),
+                MarkPrices(market, symbols, None, None),
+                MarketTrades(market, symbols, None, None, 1),
+            ):
+                await stack.enter_async_context(watcher)
             for symbol in symbols:  # each takes a snapshot at the start, and after every gap
                 book = OrderBook(market, symbol, None, None)
                 book._on_snapshot = partial(self._on_snapshot, symbol)
@@ -54,6 +59,11 @@ class Recorder:
                 self._file.flush()
         if self._failure is not None:
             raise self._failure
+
+    def _let_go(self) -> None:
+        """In the child of a fork, which would write what is buffered a second time."""
+        with contextlib.suppress(ValueError):  # it is closed
+            _forks.sever(self._file.fileno())
 
     def _on_event(self, stream: str, data: msgspec.Raw) -> None:
         self._write({"stream": stream, "data": data})

@@ -7,21 +7,20 @@ import contextlib
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from functools import partial
-from itertools import chain
 from typing import ClassVar, Self
 
 import msgspec
 
+from binance_orders._market.health import LATE, Health
 from binance_orders._market.hub import Hub
 from binance_orders._market.watch import Watch
 from binance_orders._model.hooks import fire, log
 from binance_orders._model.market import MarkPrice
+from binance_orders._session import retry
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
-from binance_orders._session.tasks import all_of
 from binance_orders.errors import ConfigurationError, OrderError
 
-_LATE = 2.0
 _CHECK_WITHIN, _ECHO_WITHIN = 2.0, 1.0
 
 
@@ -52,27 +51,21 @@ class Subscription:
         self._clock = market.session.clock
         self._symbols = {f"{it.lower()}@{self._SUFFIX}": it for it in symbols}  # by stream
         self._on_status = on_status
-        self._down = dict.fromkeys(self._symbols, "it is not connected")
-        self._late: str | None = None
-        self._mute: dict[str, str] = {}  # by symbol; a new connection alone does not clear it
-        self._told: str | None = None
-        self._heard_at = dict.fromkeys(symbols, 0.0)
+        self._health = Health(symbols)
+        self._told: set[str] = set()  # the symbols that were stale at the last report
         self._entered = self._open = self._started = False
         self._news = asyncio.Event()
 
     @property
     def problem(self) -> str | None:
-        """Why the feed cannot be relied on, or `None` if it can."""
-        return (
-            next(chain(self._down.values(), self._mute.values()), self._late)
-            if self._open
-            else "it is not open"
-        )
+        """Why the feed, or one of its symbols, cannot be relied on; or `None` if all can."""
+        return self._checked().problem() if self._open else "it is not open"
 
     @property
     def live(self) -> bool:
-        """False while the feed is down, runs over 2 s late, or has stopped carrying what the exchange has."""
-        return self._open and not (self._down or self._mute or self._late)
+        """False while any of its symbols is cut off, runs over 2 s late, or lacks what the exchange has."""
+        health = self._checked()
+        return self._open and not (health.down or health.doubted)
 
     async def __aenter__(self) -> Self:
         self._market.session.check_loop()
@@ -84,7 +77,7 @@ class Subscription:
             handlers = {stream: partial(self._on_event, symbol) for stream, symbol in self._symbols.items()}
             await market.hub.subscribe(self, self._ROUTE, dict(handlers))
             self._open = True
-            market.watch.add(self._check_all, list(self._symbols.values()))
+            market.watch.add(self._check, list(self._symbols.values()))
             await self._start()
             self._started = True
             self._tell()
@@ -96,7 +89,7 @@ class Subscription:
     async def __aexit__(self, *_: object) -> None:
         self._on_close()
         await self._market.hub.unsubscribe(self)
-        await self._market.watch.remove(self._check_all)
+        await self._market.watch.remove(self._check)
 
     # For each kind to fill in
 
@@ -109,8 +102,11 @@ class Subscription:
     async def _start(self) -> None:
         """Events flow. Do what entering still needs."""
 
-    async def _is_behind(self, symbols: list[str]) -> bool | None:
-        """After a quiet spell: whether the exchange has an event that has not come, or `None` if it cannot yet tell."""
+    async def _are_behind(self, symbols: list[str]) -> dict[str, bool | None]:
+        """After a quiet spell: whether the exchange has an event of each that has not come.
+
+        It is `None` where that cannot be told yet. A symbol that the exchange no longer shows is left out.
+        """
         raise NotImplementedError
 
     async def _fill_in(self) -> None:
@@ -121,11 +117,12 @@ class Subscription:
     def _on_connection(self, problem: str | None, streams: Iterable[str]) -> None:
         """The connection that carries these streams is up, or down for this reason."""
         for stream in streams:
+            symbol = self._symbols[stream]
             if problem is None:
-                self._down.pop(stream, None)
+                self._health.down.pop(symbol, None)
             else:
-                self._down[stream] = problem
-                self._on_gap(self._symbols[stream], problem)
+                self._health.down[symbol] = problem
+                self._on_gap(symbol, problem)
         self._tell()
 
     def _on_unreadable(self, stream: str | None) -> None:
@@ -140,66 +137,75 @@ class Subscription:
 
     # Health
 
+    def _checked(self) -> Health:
+        """Its health by the clock, which after a stall of the event loop is ahead of every timer."""
+        if self._health.note_stall(self._market.hub.stalled_at()):
+            self._market.session.loop.call_soon(self._tell)
+        return self._health
+
+    def _is_live(self, symbol: str) -> bool:
+        return self._open and self._checked().is_live(symbol)
+
     def _age(self, symbol: str, event_ms: int) -> float:
         """Of an event that has just come."""
-        clock = self._clock
-        now = self._heard_at[symbol] = clock.now()
+        clock, health = self._clock, self._health
+        now = health.heard_at[symbol] = clock.now()
         age = now + clock.offset - event_ms / 1000
-        if (age > _LATE) is (self._late is None) or symbol in self._mute:
-            self._late = f"it runs {age:.1f} s late" if age > _LATE else None
-            self._unmute(next((it for it in self._by_connection() if symbol in it), []))
+        if age > LATE or symbol in health.doubted:
+            health.judge_event(symbol, age)
+            if not (self._told and health.doubted):  # or else the next check tells, once for all
+                self._tell()
         return age if age > 0 else 0.0
 
     def _age_now(self, event_ms: int | None) -> float:
         return max(0.0, (self._clock.ms() - (event_ms or 0)) / 1000)
 
     def _tell(self) -> None:
-        problem = self.problem
-        if self._open and self._started and (problem is None) != (self._told is None):
-            self._told = problem
-            log.warning(
-                "the %s feed %s", self._SUFFIX, "is live again" if problem is None else f"is stale: {problem}"
-            )
-            fire(self._on_status, problem)
+        """Report when a symbol has turned stale, and when all are live again."""
+        if self._open and self._started:
+            problem, stale, told = self.problem, self._health.stale(), self._told
+            is_news = not told if problem and not stale else bool(stale - told)
+            self._told = stale or ({*self._health.heard_at} if problem else set())
+            if is_news or (told and problem is None):
+                log.warning(
+                    "the %s feed %s", self._SUFFIX, f"is stale: {problem}" if problem else "is live again"
+                )
+                fire(self._on_status, problem)
         self._news.set()
 
-    def _by_connection(self) -> list[list[str]]:
-        return [[self._symbols[it] for it in each] for each in self._market.hub.by_connection(self._symbols)]
-
-    def _unmute(self, symbols: list[str]) -> None:
-        for symbol in symbols:
-            self._mute.pop(symbol, None)
+    async def _check(self, since: float, asked_at: float) -> None:
+        """A stream can stop on a connection that is well. When one is quiet, ask the exchange whether it should be."""
+        if quiet := self._checked().quiet(since):
+            await self._judge(quiet, since, asked_at)
         self._tell()
+        with contextlib.suppress(OrderError):
+            await self._fill_in()
 
-    async def _check_all(self, since: float) -> None:
-        """A connection can answer pings and carry nothing. When one is quiet, ask the exchange whether it should be."""
-        if not self._down:
-            await all_of(*(self._check(it, since) for it in self._by_connection()))
-            with contextlib.suppress(OrderError):
-                await self._fill_in()
-
-    async def _check(self, symbols: list[str], since: float) -> None:
-        def is_quiet() -> bool:
-            return self._open and not self._down and all(self._heard_at[it] <= since for it in symbols)
-
-        if not is_quiet():
-            return
+    async def _judge(self, quiet: list[str], since: float, asked_at: float) -> None:
+        health, silence = self._health, "it has carried nothing of what the exchange has"
         try:
             async with asyncio.timeout(_CHECK_WITHIN):
-                behind = await self._is_behind(symbols)
+                behind = await self._are_behind(quiet)
         except (OrderError, TimeoutError):
-            if is_quiet():
-                self._mute |= dict.fromkeys(symbols, "it is quiet, and the exchange could not be asked why")
-                self._tell()
+            unknown = {*quiet} & {*health.quiet(since)}
+            health.doubted |= dict.fromkeys(unknown, "it is quiet, and the exchange could not be asked why")
             return
-        await asyncio.sleep(_ECHO_WITHIN if behind else 0)
-        if behind and is_quiet():
-            self._mute |= dict.fromkeys(symbols, reason := "it has carried nothing of what the exchange has")
-            self._market.hub.reconnect(f"{symbols[0].lower()}@{self._SUFFIX}", reason)
+        if any(behind.values()):
+            await asyncio.sleep(_ECHO_WITHIN)
+        silent, is_recent = [], asked_at > self._checked().stalled_at
+        for symbol in sorted({*quiet} & {*health.quiet(since)}):
+            if symbol not in behind:
+                health.doubted[symbol] = "the exchange no longer shows it"
+            elif behind[symbol] and is_recent:
+                health.doubted[symbol] = silence
+                silent += [symbol] * health.may_move(symbol, self._clock.now())
+            elif behind[symbol] is False and is_recent:
+                health.doubted.pop(symbol, None)
+        if silent:
             self._tell()
-        elif behind is False and is_quiet():
-            self._late = None  # it has caught up
-            self._unmute(symbols)
+            await asyncio.sleep(retry.backoff(1))  # as before any reconnection
+            still = {*silent} & {*health.quiet(since)} if self._open else set()
+            self._market.hub.move([name for name, it in self._symbols.items() if it in still], silence)
 
     async def _wait_for_news(self) -> None:
         if not self._entered:

@@ -15,10 +15,14 @@ from binance_orders._wire.decode import Decoder
 from binance_orders._wire.encode import Params
 from binance_orders._wire.endpoints import WEIGHT, Endpoint
 from binance_orders._wire.outcome import Failure
+from binance_orders._wire.rejections import is_bad_symbol
+from binance_orders.errors import Rejected
 
 T = TypeVar("T")
-Check = Callable[[float], Coroutine[Any, Any, None]]  # given the time since which a stream counts as quiet
+# It gets the time since which a stream counts as quiet, and one that is no later than any of the round's reads.
+Check = Callable[[float, float], Coroutine[Any, Any, None]]
 _CHECK_AFTER, _MAX_WAIT = 3.0, 1.5
+_FEW = 2  # symbols, beyond which one read of all weighs less
 _TOO_NEW = 1.0  # a stream that began this far into a round has not had time to speak
 
 
@@ -28,7 +32,7 @@ class Watch:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._checks: dict[Check, tuple[float, list[str]]] = {}  # when each was added, and its symbols
-        self._one_symbol = False
+        self._reads_by_name = False
         self._weight = 0  # of the latest round
         self._task: Kept | None = None
         self._reads: dict[object, asyncio.Task[Any]] = {}  # of the present round
@@ -48,14 +52,22 @@ class Watch:
     async def best_prices(self, symbols: list[str]) -> list[BookTicker]:
         """Those that the exchange has for these symbols, as read in the present round."""
         api = self._session.api
-        if self._one_symbol:
-            return [await self._read(api.book_ticker, decode.book_ticker, it) for it in symbols]
+        if self._reads_by_name:
+            return list(filter(None, await all_of(*map(self._best_price, symbols))))
         listed = await self._read(api.book_tickers, _by_symbol) if symbols else {}
         return [listed[it] for it in symbols if it in listed]
 
     async def last_trade_times(self) -> dict[str, int]:
         """By symbol, as read in the present round."""
         return await self._read(self._session.api.last_prices, market.last_trade_times)
+
+    async def _best_price(self, symbol: str) -> BookTicker | None:
+        try:
+            return await self._read(self._session.api.book_ticker, decode.book_ticker, symbol)
+        except Rejected as error:
+            if is_bad_symbol(error):
+                return None
+            raise
 
     async def _read(self, endpoint: Endpoint, decoder: Decoder[T], symbol: str | None = None) -> T:
         if (key := (endpoint, symbol)) not in self._reads:
@@ -71,11 +83,11 @@ class Watch:
         while True:
             since = session.now()
             await asyncio.sleep(session.permits.check_interval(self, self._weight, _CHECK_AFTER))
-            self._weight = 0
-            self._one_symbol = len({it for _, symbols in self._checks.values() for it in symbols}) == 1
+            self._weight, began = 0, session.now()
+            self._reads_by_name = len({it for _, symbols in self._checks.values() for it in symbols}) <= _FEW
             try:
                 await all_of(
-                    *(it(since) for it, (added, _) in self._checks.items() if added < since + _TOO_NEW)
+                    *(it(since, began) for it, (added, _) in self._checks.items() if added < since + _TOO_NEW)
                 )
             finally:
                 reads, self._reads = self._reads.values(), {}

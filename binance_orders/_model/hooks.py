@@ -12,10 +12,21 @@ import msgspec
 from binance_orders._model.plain import Plain
 from binance_orders._model.ratios import RatioWarning
 from binance_orders._model.replies import OrderInfo, Trade
+from binance_orders._text import printable
 from binance_orders.errors import ConfigurationError, OrderError, OutcomeUnknown
 
 E = TypeVar("E")
 log = logging.getLogger("binance_orders")
+
+
+def _spell_out(record: logging.LogRecord) -> bool:
+    """The exchange's words must not break a log's lines, or steer a terminal."""
+    if isinstance(record.args, tuple):
+        record.args = tuple(printable(it) if isinstance(it, str) else it for it in record.args)
+    return True
+
+
+log.addFilter(_spell_out)
 
 
 class Sent(Plain, msgspec.Struct, frozen=True):

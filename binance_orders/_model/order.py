@@ -16,7 +16,9 @@ from binance_orders._model.values import Number
 from binance_orders.errors import InvalidOrder
 
 
-class _Common(TypedDict, total=False):
+class OrderOptions(TypedDict, total=False):
+    """The keywords that every constructor of an `Order` takes."""
+
     client_order_id: str | None
     position_side: words.AnyPositionSide | None
     reduce_only: bool
@@ -24,7 +26,9 @@ class _Common(TypedDict, total=False):
     response_type: str | None
 
 
-class _Conditional(_Common, total=False):
+class ConditionalOptions(OrderOptions, total=False):
+    """The keywords that the constructors of conditional orders take."""
+
     time_in_force: words.AnyTimeInForce | None
     good_till_date: int | datetime | None
     working_type: words.WorkingType | str | None
@@ -87,7 +91,7 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
         price_match: words.PriceMatch | str | None = None,
         time_in_force: words.TimeInForce | str | None = "GTC",
         good_till_date: int | datetime | None = None,
-        **options: Unpack[_Common],
+        **options: Unpack[OrderOptions],
     ) -> Order:
         """A limit order at `price`, or at the book level that `price_match` names."""
         if price_match is None and good_till_date is None and not options:  # passing keywords on is slow
@@ -105,7 +109,9 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
         )
 
     @staticmethod
-    def market(symbol: str, side: words.Side | str, *, quantity: Number, **options: Unpack[_Common]) -> Order:
+    def market(
+        symbol: str, side: words.Side | str, *, quantity: Number, **options: Unpack[OrderOptions]
+    ) -> Order:
         """A market order."""
         return _build(symbol, side, "MARKET", quantity, **options)
 
@@ -118,7 +124,7 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
         trigger_price: Number,
         price: Number | None = None,
         price_match: words.PriceMatch | str | None = None,
-        **options: Unpack[_Conditional],
+        **options: Unpack[ConditionalOptions],
     ) -> Order:
         """A limit order placed when the price rises (buy) or falls (sell) to `trigger_price`."""
         return _build(
@@ -141,7 +147,7 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
         trigger_price: Number,
         price: Number | None = None,
         price_match: words.PriceMatch | str | None = None,
-        **options: Unpack[_Conditional],
+        **options: Unpack[ConditionalOptions],
     ) -> Order:
         """A limit order placed when the price falls (buy) or rises (sell) to `trigger_price`."""
         kind = "TAKE_PROFIT"
@@ -164,7 +170,7 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
         trigger_price: Number,
         quantity: Number | None = None,
         close_position: bool = False,
-        **options: Unpack[_Conditional],
+        **options: Unpack[ConditionalOptions],
     ) -> Order:
         """A market order triggered like `stop`, for `quantity` or for the whole position."""
         kind = "STOP_MARKET"
@@ -186,7 +192,7 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
         trigger_price: Number,
         quantity: Number | None = None,
         close_position: bool = False,
-        **options: Unpack[_Conditional],
+        **options: Unpack[ConditionalOptions],
     ) -> Order:
         """A market order triggered like `take_profit`, for `quantity` or for the whole position."""
         kind = "TAKE_PROFIT_MARKET"
@@ -208,7 +214,7 @@ class Order(Plain, msgspec.Struct, frozen=True, gc=False, omit_defaults=True, re
         quantity: Number,
         callback_rate: Number,
         activate_price: Number | None = None,
-        **options: Unpack[_Conditional],
+        **options: Unpack[ConditionalOptions],
     ) -> Order:
         """A market order placed when the price turns back by `callback_rate` percent.
 

@@ -17,6 +17,7 @@ from binance_orders._model.values import EXACT, Number, plain
 from binance_orders.errors import InvalidOrder
 
 Rounding = Literal["nearest", "down", "up"]
+"""Which way a price or a quantity goes to meet its grid."""
 _MODES: dict[str, Callable[[Fraction], int]] = {"NEAREST": round, "DOWN": math.floor, "UP": math.ceil}
 _ZERO, _TINY, _HUGE = Decimal(0), Decimal("1e-40"), Decimal("1e40")
 _remainder, _subtract, _multiply = EXACT.remainder, EXACT.subtract, EXACT.multiply

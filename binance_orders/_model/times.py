@@ -15,7 +15,9 @@ from binance_orders._model.values import shown, whole
 from binance_orders.errors import ConfigurationError, InvalidOrder
 
 Duration: TypeAlias = float | timedelta
+"""Seconds, or a `timedelta`."""
 Time: TypeAlias = int | float | datetime
+"""Epoch milliseconds, or a `datetime` with a time zone."""
 
 
 def seconds(name: str, value: Any, *, least: float = 0.0, most: float = 86_400.0, warn: bool = True) -> float:

@@ -17,6 +17,7 @@ from binance_orders.errors import InvalidOrder
 P = ParamSpec("P")
 T = TypeVar("T")
 Number: TypeAlias = str | int | float | Decimal | SupportsFloat
+"""A price or a quantity. A float means its shortest spelling, and numpy's scalars are taken too."""
 
 # Arithmetic never uses the thread's decimal context, which the application may have narrowed.
 EXACT = Context(prec=100)

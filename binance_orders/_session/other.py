@@ -21,11 +21,6 @@ from binance_orders.errors import ConfigurationError, InvalidOrder, OutcomeUnkno
 
 _is_path = re.compile(r"(/[A-Za-z0-9_-]{1,64}){1,8}").fullmatch
 _is_name = re.compile(r"[A-Za-z0-9_]{1,64}").fullmatch
-_is_unsigned = re.compile(
-    r"/futures/data/.*|/[fd]api/v[0-9]/(ping|time|exchangeInfo|depth|rpiDepth|(historicalT|aggT|t)rades|\w*[kK]lines"
-    r"|premiumIndex|funding(Rate|Info)|ticker/.*|openInterest|indexInfo|assetIndex|constituents|insuranceBalance"
-    r"|listenKey)"
-).fullmatch
 _OURS = ("timestamp", "signature", "recvwindow")
 _LONGEST_QUERY = 8000
 
@@ -47,15 +42,13 @@ async def request(
         )
     if verb in ("POST", "PUT") and "order" in path.lower():
         raise InvalidOrder("path", "this would place or change an order unrecorded; use `place` or `modify`")
-    signs = not _is_unsigned(path) if signed is None else values.flag("signed", signed)
-    if signs and session.settings.credentials is None:
+    signs = None if signed is None else values.flag("signed", signed)
+    endpoint = endpoints.other(verb, path, values.whole("weight", weight, least=0), signs)
+    if endpoint.signed and session.settings.credentials is None:
         raise ConfigurationError(
             "not sent: this client has no credentials; for public data, pass signed=False"
         )
-    endpoint, query = (
-        endpoints.other(verb, path, values.whole("weight", weight, least=0), signs),
-        _params(params),
-    )
+    query = _params(params)
     if verb == "GET":
         return await session.call(endpoint, query, decode.anything, max_wait=max_wait)
     with session.operation():

@@ -61,8 +61,7 @@ class Session:
             self.clock,
             timeout=settings.timeout,
             recv_window_ms=settings.recv_window_ms,
-            proxy=settings.proxy,
-            tls=settings.tls,
+            route=settings.route,
             pause_for=self.permits.budget.pause_for,
         )
         self.socket: ApiSocket | None = None
@@ -160,7 +159,7 @@ class Session:
         if failure.verdict is Verdict.RESYNC:
             self.timekeeper.doubt(request.sent_at)
         elif failure.verdict is Verdict.THROTTLED or failure.status == 403:
-            if (limit := outcome.quoted_limit(failure)) is not None:
+            if request.endpoint.quota is None and (limit := outcome.quoted_limit(failure)) is not None:
                 counter = pauses.counter_of(failure)
                 if limit < self.permits.budget.buckets[counter].limit:
                     self.permits.adopt(Limits(**{COUNTER_NAMES[counter]: limit}), stated=True)
@@ -222,10 +221,18 @@ class Session:
     ) -> T | Failure:
         """Wait for a permit, or raise `NotSent`; then make one request. Cancelling withdraws it if it can."""
         self.check_loop()
-        permit = await self.permits.acquire(request.endpoint, lane, request.deadline)
+        quota = await self.permits.take_quota(request.endpoint, request.deadline)
+        try:
+            permit = await self.permits.acquire(request.endpoint, lane, request.deadline)
+        except BaseException:
+            if quota is not None:
+                quota.end(self.now(), sent=False)
+            raise
         answer: asyncio.Future[T | Failure] = asyncio.get_running_loop().create_future()
 
         def on_result(_: Request, result: T | Failure) -> None:
+            if quota is not None:
+                quota.end(self.now(), sent=bool(request.sent_at))
             if not answer.done():
                 answer.set_result(result)
 
@@ -278,8 +285,7 @@ class Session:
                 url,
                 channel,
                 timeout=self.settings.timeout,
-                proxy=self.settings.proxy,
-                tls=self.settings.tls,
+                route=self.settings.route,
                 paused=paused,
             )
 

@@ -100,7 +100,11 @@ class Recovery:
             ours = {it._placement.record.symbol for it in self._handles.values()}
             symbols = sorted(ours | {it.symbol for it in self._positions})
         symbols = listed if symbols is None else symbols
-        traded = await self._history.traded(since_ms, wait) if len(symbols) > _FEW_SYMBOLS else set(symbols)
+        traded = (
+            await self._history.traded(since_ms, wait, symbols)
+            if len(symbols) > _FEW_SYMBOLS
+            else set(symbols)
+        )
         for symbol in symbols:
             with desk.reconciler.reader.unless_refused(symbol):
                 await self._read_history(symbol, since_ms, everywhere, symbol in traded)

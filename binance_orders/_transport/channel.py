@@ -8,7 +8,9 @@ from collections.abc import Callable
 
 from picows import WSCloseCode, WSFrame, WSListener, WSMsgType, WSTransport
 
+from binance_orders import _forks
 from binance_orders._model.hooks import log
+from binance_orders._text import printable
 from binance_orders._transport.request import MAX_REPLY_BYTES
 
 MAX_AGE = 23 * 3600.0  # Binance ends a connection after 24 hours
@@ -38,13 +40,21 @@ class Channel(WSListener):
         self._transport: WSTransport | None = None
         self._parts = bytearray()
         self._quiet_ticks = self._pinged_at = 0
-        self._stalled = False  # and no frame has come since
+        self._heard_since_stall = True
+        self._stalled_at = 0.0
         self._timer: asyncio.TimerHandle | None = None
 
     @property
     def is_current(self) -> bool:
         """Whether it is open, and has been heard from since the event loop was last held up."""
-        return self.is_open and not self._stalled and not self._is_late()
+        return self.is_open and self._heard_since_stall and not self._is_late()
+
+    @property
+    def stalled_at(self) -> float:
+        """A moment at which the event loop was last held up. What was heard before it may be long out of date."""
+        return (
+            self._timer.when() + _STALL if self._timer is not None and self._is_late() else self._stalled_at
+        )
 
     def _is_late(self) -> bool:
         return self._timer is not None and self._loop.time() > self._timer.when() + _STALL
@@ -83,11 +93,12 @@ class Channel(WSListener):
 
     def on_ws_connected(self, transport: WSTransport) -> None:
         self._transport, self.is_open = transport, True
+        _forks.in_child(self, Channel._sever)
         self._timer = self._loop.call_later(_TICK, self._tick)
 
     def on_ws_frame(self, transport: WSTransport, frame: WSFrame) -> None:
         self._quiet_ticks = self._pinged_at = 0
-        self._stalled = False
+        self._heard_since_stall = True
         kind = frame.msg_type
         if kind == _TEXT and frame.fin:
             message = frame.get_payload_as_bytes()
@@ -102,7 +113,7 @@ class Channel(WSListener):
             if kind == WSMsgType.PING:
                 transport.send_pong(frame.get_payload_as_bytes())
             elif kind == WSMsgType.CLOSE:
-                self.end("the connection closed")
+                self.end(_why_closed(frame))
             return
         try:
             if self.is_open:
@@ -115,16 +126,29 @@ class Channel(WSListener):
         sent, self.is_open = transport.close_handshake and transport.close_handshake.sent, False
         self.end(_TOO_BIG if sent and sent.code == WSCloseCode.MESSAGE_TOO_BIG else "the connection closed")
 
+    def _sever(self) -> None:
+        if self._transport is not None:
+            _forks.sever_transport(self._transport.underlying_transport)
+
     def _tick(self) -> None:
         quiet = self._quiet_ticks = self._quiet_ticks + 1  # the first follows a frame by less than a tick
         if self._pinged_at and quiet >= self._pinged_at + _PONG_TICKS:
             self.end(SILENT)
             return
-        self._stalled |= self._is_late()
+        if self._is_late():
+            self._stalled_at, self._heard_since_stall = self.stalled_at, False
         if not self._pinged_at and (
-            self._stalled or quiet > self._idle_ticks or (quiet > 1 and self.reply_due())
+            not self._heard_since_stall or quiet > self._idle_ticks or (quiet > 1 and self.reply_due())
         ):
             self._pinged_at = quiet
             if self._transport is not None:
                 self._transport.send_ping()
         self._timer = self._loop.call_later(_TICK, self._tick)
+
+
+def _why_closed(frame: WSFrame) -> str:
+    payload = frame.get_payload_as_bytes()
+    if len(payload) < 2:
+        return "the connection closed"
+    code, reason = int.from_bytes(payload[:2]), printable(payload[2:].decode(errors="replace"))
+    return f"the connection closed with code {code}" + (f": {reason}" if reason else "")

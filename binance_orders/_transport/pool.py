@@ -12,8 +12,11 @@ from weakref import WeakKeyDictionary
 
 import aiohttp
 from aiohttp.connector import Connection
+from yarl import URL
 
+from binance_orders import _forks
 from binance_orders._transport.request import Request
+from binance_orders._transport.route import Route
 
 KEEP_ALIVE = 60.0  # seconds idle, after which a connection is not used again
 
@@ -32,20 +35,30 @@ class Pool(aiohttp.TCPConnector):
         self,
         depart: Callable[[Request, aiohttp.ClientRequest, Connection], None],
         tls: ssl.SSLContext | None,
+        **proxy: Any,
     ) -> None:
-        resolver = (
-            aiohttp.ThreadedResolver()
-        )  # the system's; aiohttp would take aiodns, if installed, however broken
+        # The system's resolver is named, as aiohttp would take aiodns if it is installed, however broken.
+        resolver = aiohttp.ThreadedResolver()
         super().__init__(
-            limit=0, keepalive_timeout=KEEP_ALIVE, ttl_dns_cache=60, resolver=resolver, ssl=tls or True
+            limit=0,
+            keepalive_timeout=KEEP_ALIVE,
+            ttl_dns_cache=60,
+            resolver=resolver,
+            ssl=tls or True,
+            **proxy,
         )
+        _forks.in_child(self, Pool._sever)
         self._depart = depart
         # For each connection that has been used, what tells whether it must not be again.
-        self._is_spoilt: WeakKeyDictionary[object, Callable[[], object]] = WeakKeyDictionary()
+        self._is_spoilt: WeakKeyDictionary[Any, Callable[[], object]] = WeakKeyDictionary()
 
     def discredit(self) -> None:
         """A connection went silent. What did that, such as a NAT's failover, has likely hit the others too."""
         self._is_spoilt.update(dict.fromkeys(self._is_spoilt, lambda: True))
+
+    def _sever(self) -> None:
+        for protocol in self._is_spoilt:
+            _forks.sever_transport(protocol.transport)
 
     async def connect(
         self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout
@@ -71,6 +84,23 @@ class Pool(aiohttp.TCPConnector):
         return connection
 
 
+def pool_for(
+    route: Route, base_url: str, depart: Callable[[Request, aiohttp.ClientRequest, Connection], None]
+) -> Pool:
+    """A pool of connections to one host. An HTTP proxy is the session's business, and a SOCKS one the pool's."""
+    tls = route.tls_for(URL(base_url))
+    if not route.by_socks:
+        return Pool(depart, tls)
+    from aiohttp_socks import ProxyConnector
+    from python_socks import parse_proxy_url
+
+    class SocksPool(Pool, ProxyConnector):
+        pass
+
+    kind, host, port, user, password = parse_proxy_url(str(route.proxy))
+    return SocksPool(depart, tls, proxy_type=kind, host=host, port=port, username=user, password=password)
+
+
 def _watch(connection: Connection, event: str) -> Callable[[], object]:
     """Asks the system, as a busy event loop may not have seen the server close. Windows has no `poll`.
 
@@ -85,17 +115,24 @@ def _watch(connection: Connection, event: str) -> Callable[[], object]:
 
 
 def describe(error: BaseException) -> str:
-    """The cause of a network failure. aiohttp's own texts can hold the URL, the key or a proxy's password."""
+    """The cause of a network failure. A library's own texts can hold the URL, the key or a proxy's password."""
     if isinstance(error, Abandoned):
         return str(error)
     if isinstance(error, aiohttp.ClientHttpProxyError):
         return f"the proxy answered HTTP {error.status}"
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         return f"the TLS certificate of {error.host} is not trusted"
+    # Through a SOCKS proxy, the failure to close such a connection comes on top.
+    if any(isinstance(it, ssl.SSLCertVerificationError) for it in (error, error.__context__)):
+        return "the server's TLS certificate is not trusted"
+    if type(error).__name__ in ("ProxyError", "ProxyConnectionError", "ProxyTimeoutError"):
+        return f"the SOCKS proxy failed: {error}"
     if isinstance(error, aiohttp.ClientConnectorError):
         return (
             f"cannot connect to {error.host}:{error.port}: {error.strerror or type(error.os_error).__name__}"
         )
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed: {getattr(error, 'reason', None) or type(error).__name__}"
     if isinstance(error, TimeoutError):
         return "timed out while connecting"
     if isinstance(error, aiohttp.ClientPayloadError):

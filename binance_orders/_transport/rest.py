@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import ssl
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Protocol
@@ -14,8 +13,9 @@ from multidict import istr
 from yarl import URL
 
 from binance_orders._transport.clock import Clock
-from binance_orders._transport.pool import Abandoned, Pool, current_request, describe
+from binance_orders._transport.pool import Abandoned, current_request, describe, pool_for
 from binance_orders._transport.request import DEADLINE_GRACE, MAX_REPLY_BYTES, Request
+from binance_orders._transport.route import Route
 from binance_orders._transport.timeouts import Timeouts
 from binance_orders._wire import encode
 from binance_orders._wire.credentials import Credentials
@@ -40,11 +40,10 @@ class Rest:
         *,
         timeout: float,
         recv_window_ms: int,
-        proxy: str | None,
-        tls: ssl.SSLContext | None,
+        route: Route,
         pause_for: Callable[[Cost], _Pause],
     ) -> None:
-        self.pool = Pool(self._depart, tls)
+        self.pool = pool_for(route, base_url, self._depart)
         self.timeouts = Timeouts(timeout, self._time_out)
         self._timeout = timeout
         self._base_url = base_url
@@ -58,7 +57,7 @@ class Rest:
             headers={"Content-Type": "application/x-www-form-urlencoded"},
             cookie_jar=aiohttp.DummyCookieJar(),
             timeout=aiohttp.ClientTimeout(total=None, connect=timeout),  # `timeouts` has the rest
-            proxy=proxy,
+            proxy=None if route.by_socks else route.proxy,
         )
 
     async def send(self, request: Request) -> None:
@@ -113,9 +112,8 @@ class Rest:
         payload = request.payload
         query = payload if isinstance(payload, str) else encode.query(payload)
         if (credentials := self._credentials) is not None:
-            outgoing.headers[_KEY] = (
-                credentials._api_key
-            )  # a session's headers go to the proxy too, in clear text
+            # A session's headers go to the proxy too, in clear text.
+            outgoing.headers[_KEY] = credentials._api_key
         if endpoint.signed and credentials is not None:
             request.stamp_ms = stamp = int((now + clock.offset) * 1000)
             query = f"{query}&{self._window}{stamp}" if query else f"{self._window}{stamp}"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import codecs
 import hashlib
 import os
 import re
@@ -11,9 +10,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, NoReturn
 
+from binance_orders._text import decoded
 from binance_orders.errors import ConfigurationError
 
 KeyKind = Literal["hmac", "rsa", "ed25519"]
+"""How a key signs."""
 _Signer = Callable[[bytes], str]
 
 _MAX_KEY_FILE = 64 * 1024
@@ -97,11 +98,7 @@ def _text(name: str, value: object) -> str:
         return value
     if not isinstance(value, bytes):
         raise ConfigurationError(f"{name} must be text, got {type(value).__name__}")
-    if value.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return value.decode("utf-32", "replace")
-    if value.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return value.decode("utf-16", "replace")
-    return value.replace(b"\0", b"").decode("utf-8-sig", "replace")  # NULs: UTF-16 without its mark
+    return decoded(value)
 
 
 def _token(name: str, value: object) -> str:

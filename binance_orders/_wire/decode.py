@@ -21,6 +21,7 @@ Decoder: TypeAlias = Callable[[Body], T | Failure]
 loads = msgspec.json.Decoder(float_hook=Decimal).decode
 _strict_order = msgspec.json.Decoder(OrderInfo).decode
 _strict_orders = msgspec.json.Decoder(list[OrderInfo]).decode
+_strict_book_tickers = msgspec.json.Decoder(list[BookTicker]).decode
 _order_id = operator.attrgetter("order_id")
 _members = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
@@ -96,11 +97,12 @@ def _leverage_brackets(data: Any) -> list[LeverageBracket]:
 
 
 def anything(body: Body) -> Any:
-    """Whatever JSON it is, unless that is an error."""
+    """Whatever JSON or plain text it is, unless that is an error, a web page or JSON that is cut off."""
     try:
         data = msgspec.json.decode(body)
     except UNREADABLE:
-        return classify(200, body)
+        text = bytes(body).decode("utf-8-sig", "replace").strip()
+        return classify(200, body) if text[:1] in tuple('<[{"') or "\ufffd" in text else text
     failed = isinstance(data, dict) and isinstance(code := data.get("code"), int) and code < 0
     return classify(200, body) if failed else data
 
@@ -122,6 +124,14 @@ def order(body: Body) -> OrderInfo | Failure:
     except UNREADABLE:
         pass
     return _lenient_order(body)
+
+
+def book_tickers(body: Body) -> list[BookTicker] | Failure:
+    """Every symbol's. It is read every few seconds, so the usual form takes a quick way."""
+    try:
+        return _strict_book_tickers(body)
+    except UNREADABLE:
+        return _shape(list[BookTicker])(body)
 
 
 def batch(body: Body, size: int) -> list[OrderInfo | Failure] | Failure:
@@ -155,7 +165,6 @@ leverage_brackets = lenient(_leverage_brackets)
 margin_types = lenient(lambda data: {it["symbol"]: str(it["marginType"]).upper() for it in data})
 book_ticker = lenient(_book_ticker)
 mark_price = lenient(_mark_price)
-book_tickers = _shape(list[BookTicker])
 indicators = lenient(_indicators)
 server_time = lenient(lambda data: msgspec.convert(data["serverTime"], int, strict=False))
 hedge_mode = lenient(lambda data: msgspec.convert(data["dualSidePosition"], bool, strict=False))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Literal
 
 import msgspec
@@ -19,6 +20,20 @@ COUNTERS = {
 }
 BATCH_SIZE = 5
 DEPTH_LEVELS = 1000
+_INCOME_TYPES = (  # as Binance spells them; COIN-M has the first seven
+    "REALIZED_PNL", "COMMISSION", "FUNDING_FEE", "TRANSFER", "INSURANCE_CLEAR", "DELIVERED_SETTELMENT",
+    "WELCOME_BONUS", "SPECIAL_FUNDING_FEE", "REFERRAL_KICKBACK", "COMMISSION_REBATE", "API_REBATE",
+    "CONTEST_REWARD", "CROSS_COLLATERAL_TRANSFER", "INTERNAL_TRANSFER", "STRATEGY_UMFUTURES_TRANSFER",
+    "OPTIONS_PREMIUM_FEE", "OPTIONS_SETTLE_PROFIT", "AUTO_EXCHANGE", "COIN_SWAP_DEPOSIT", "COIN_SWAP_WITHDRAW",
+    "POSITION_LIMIT_INCREASE_FEE", "BFUSD_REWARD", "FEE_RETURN",
+)  # fmt: skip
+QUOTA_WINDOW = 300.0
+QUOTAS = {"funding rates": 500, "statistics": 1000}  # calls in that many seconds
+_is_public = re.compile(
+    r"/futures/data/.*|/[fd]api/v[0-9]/(ping|time|exchangeInfo|depth|rpiDepth|(historicalT|aggT|t)rades|\w*[kK]lines"
+    r"|premiumIndex|funding(Rate|Info)|ticker/.*|openInterest|indexInfo|assetIndex|constituents|insuranceBalance"
+    r"|tradingSchedule|symbolAdlRisk|convert/exchangeInfo|listenKey)"
+).fullmatch
 
 
 class Cost(msgspec.Struct, frozen=True, cache_hash=True):
@@ -47,12 +62,17 @@ class Endpoint(msgspec.Struct, frozen=True, eq=False):
     socket_method: str | None = None
     batch_size: int = 1
     reports_weight: bool = True
+    quota: str | None = None  # a key of `QUOTAS`
 
 
-def other(method: str, path: str, weight: int, signed: bool) -> Endpoint:
-    """One that the table lacks. Binance declares the weight header of two tickers unreliable."""
+def other(method: str, path: str, weight: int, signed: bool | None) -> Endpoint:
+    """One that the table lacks, by default signed unless it is public."""
+    # Binance declares the weight header of two tickers unreliable.
     reliable = not path.endswith(("/ticker/bookTicker", "/v2/ticker/price"))
-    return Endpoint(method, path, _weight(weight), signed, reports_weight=reliable)
+    signs = not _is_public(path) if signed is None else signed
+    quota = "statistics" if path.startswith("/futures/data/") else None
+    quota = "funding rates" if path.endswith(("/fundingRate", "/fundingInfo")) else quota
+    return Endpoint(method, path, _weight(weight), signs, reports_weight=reliable, quota=quota)
 
 
 class Addresses(msgspec.Struct, frozen=True):
@@ -149,6 +169,10 @@ class Endpoints:
         )
         self.account = Endpoint("GET", f"{account}/account", five)
         self.income = Endpoint("GET", f"{v1}/income", _weight(30 if usdm else 20))
+        # In days: how far back income is kept, if that is stated, and how much of it one request may cover.
+        self.income_reach = 90 if usdm else None
+        self.income_span = 90 if usdm else 365
+        self.income_types = _INCOME_TYPES if usdm else _INCOME_TYPES[:7]
         self.leverage_brackets = Endpoint("GET", f"{v1 if usdm else '/dapi/v2'}/leverageBracket", one)
         self.commission_rates = Endpoint("GET", f"{v1}/commissionRate", _weight(20))
         self.symbol_config = Endpoint("GET", f"{v1}/symbolConfig", five) if usdm else None

@@ -7,6 +7,8 @@ import re
 
 import msgspec
 
+from binance_orders._text import printable
+
 # What decoding and converting untrusted JSON can raise.
 UNREADABLE = (msgspec.MsgspecError, ValueError, TypeError, LookupError, ArithmeticError, RecursionError)
 
@@ -44,7 +46,7 @@ class Failure(msgspec.Struct, frozen=True):
     def describe(self) -> str:
         """The cause, for an error message."""
         label = f"{f'HTTP {self.status}' if self.status else ''} {self.code or ''}".strip()
-        return f"{label}: {self.message}" if label else self.message
+        return printable(f"{label}: {self.message}" if label else self.message)
 
 
 TOO_MANY_REQUESTS, TOO_MANY_ORDERS = -1003, -1015

@@ -10,7 +10,8 @@ _Kind = tuple[type[errors.Rejected], str | None]
 
 _KEY_HINT = (
     "check that the key belongs to this environment (demo and live keys differ), "
-    "has futures enabled, and allows this IP address"
+    "has futures enabled, and allows this IP address; "
+    "a Portfolio Margin account's key does not work on the futures hosts, and that account type is not supported"
 )
 _KINDS: dict[tuple[int, ...], _Kind] = {
     (-1002, -2015, -2017): (errors.AuthenticationFailed, _KEY_HINT),
@@ -57,7 +58,10 @@ _KINDS: dict[tuple[int, ...], _Kind] = {
         errors.Rejected,
         "cancel the orders and close the positions first; the position mode covers both markets",
     ),
-    (-4411,): (errors.Rejected, "sign the TradFi perpetuals agreement on Binance first"),
+    (-4411,): (
+        errors.Rejected,
+        'sign the TradFi perpetuals agreement on Binance first, or with request("POST", "/fapi/v1/stock/contract")',
+    ),
 }
 _BY_CODE = {code: kind for codes, kind in _KINDS.items() for code in codes}
 _BY_STATUS: dict[int, _Kind] = {

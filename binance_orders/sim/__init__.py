@@ -7,6 +7,17 @@ from binance_orders.sim._faults import Fault
 from binance_orders.sim._meter import SimLimits
 from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
 from binance_orders.sim._replay import Replayed
-from binance_orders.sim._simulator import Simulator
+from binance_orders.sim._simulator import Amount, File, Simulator
 
-__all__ = ["Fault", "Replayed", "SimLimits", "SimOrder", "SimRequest", "SimTrade", "Simulator", "Stats"]
+__all__ = [
+    "Amount",
+    "Fault",
+    "File",
+    "Replayed",
+    "SimLimits",
+    "SimOrder",
+    "SimRequest",
+    "SimTrade",
+    "Simulator",
+    "Stats",
+]

@@ -107,6 +107,7 @@ class Account:
         self.leverage: dict[str, int] = {}
         self.isolated: set[str] = set()
         self.reduce_only = False  # the quantitative rules have tripped
+        self.signed_for_tradfi = False
         self.listeners: dict[str, list[Callable[[dict[str, Any]], None]]] = {"fapi": [], "dapi": []}
         self.drops: list[Drop] = []
         self.on_change: Callable[[SimOrder, SimTrade | None], None] | None = None

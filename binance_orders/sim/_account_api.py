@@ -84,12 +84,17 @@ def _book_ticker(call: Call) -> Json | list[Json]:
         | {"time": now, "lastUpdateId": it.ticker_id}
         | ({"pair": it.pair} if it.contract_size else {})
         for it in call.instruments()
+        if not it.delisted
     ]
     return _one_or_all(call, rows)
 
 
 def _last_price(call: Call) -> Json | list[Json]:
-    rows = [{"symbol": it.symbol, "price": text(it.last), "time": it.traded_ms} for it in call.instruments()]
+    rows = [
+        {"symbol": it.symbol, "price": text(it.last), "time": it.traded_ms}
+        for it in call.instruments()
+        if not it.delisted
+    ]
     return _one_or_all(call, rows)
 
 

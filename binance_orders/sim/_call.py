@@ -22,21 +22,21 @@ class Call:
     params: dict[str, str]
     account: Account
 
-    def instrument(self, params: dict[str, str] | None = None) -> Instrument:
+    def instrument(self, params: dict[str, str] | None = None, *, delisted: bool = False) -> Instrument:
         """The symbol that the request, or one member of it, names."""
         found = self.exchange.engine.instruments.get(
             _parse.text(self.params if params is None else params, "symbol")
         )
         if found is None or found.market != self.market:
             raise Refusal(-1121, "Invalid symbol.")
-        if found.delisted:
+        if found.delisted and not delisted:
             raise Refusal(-1122, "Invalid symbol status.")
         return found
 
-    def instruments(self) -> list[Instrument]:
-        """The symbol or pair that the request names, or else the whole market."""
+    def instruments(self, *, delisted: bool = False) -> list[Instrument]:
+        """The symbol or pair that the request names, or else the whole market. It may name one that is `delisted`."""
         if "symbol" in self.params:
-            return [self.instrument()]
+            return [self.instrument(delisted=delisted)]
         listed = self.exchange.engine.instruments.values()
         return [
             it for it in listed if it.market == self.market and self.params.get("pair", it.pair) == it.pair

@@ -50,6 +50,8 @@ class Engine:
         instrument, book = self.instruments[order.symbol], account.book(order.algo)
         if instrument.status != "TRADING":
             raise Refusal(-4140, "Invalid symbol status for opening position.")
+        if instrument.tradfi and not account.signed_for_tradfi:
+            raise Refusal(-4411, "Please sign TradFi-Perps agreement contract fapi.")
         if account.reduce_only and not order.reduce_only:
             raise Refusal(
                 -4400, "Futures Trading Quantitative Rules violated, only reduceOnly order is allowed."
@@ -149,6 +151,7 @@ class Engine:
         self.fill(account, order, order.quantity, order.price, maker=False)
 
     def pay_funding(self, instrument: Instrument, rate: Decimal) -> None:
+        instrument.fundings.append((self._clock.ms(), rate, instrument.mark))
         for account in self.accounts.values():
             held = sum(
                 (it.amount for key, it in account.holdings.items() if key[0] == instrument.symbol), ZERO

@@ -94,7 +94,9 @@ class Feed:
             self._send(it, "markPriceUpdate", prices | {"r": f"{it.funding_rate:f}", "T": funding_at})
 
     def _send(self, instrument: Instrument, kind: str, fields: Json) -> None:
-        if readers := self._readers.get((instrument.market, instrument.symbol, kind)):
+        if (
+            readers := self._readers.get((instrument.market, instrument.symbol, kind))
+        ) and not instrument.has_ended:
             now = self._clock.ms()
             head = {"e": kind, "E": now, "T": now, "s": instrument.symbol, "ps": instrument.pair}
             event = msgspec.json.encode(head | fields)

@@ -100,6 +100,7 @@ class Gateway:
         exchange = self.exchange
         now, meter, params = exchange.clock.seconds(), exchange.meter, inbound.params
         meter.check_ban(now, inbound.address)
+        meter.check_quota(now, inbound.address, inbound.path)
         if route is None:
             raise Refusal(
                 -5000, f"Path {inbound.path}, Method {inbound.method} is invalid on the simulator", 404

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -43,10 +44,18 @@ class Instrument:
     depth_id: int = 1
     trade_id: int = 0
     traded_ms: int = 1
+    tradfi: bool = False
+    # When it was settled, the rate and the mark.
+    fundings: deque[tuple[int, Decimal, Decimal]] = field(default_factory=lambda: deque(maxlen=1000))
 
     @property
     def market(self) -> str:
         return "dapi" if self.contract_size else "fapi"
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether it has stopped trading for good, so that its streams are silent."""
+        return self.status in ("SETTLING", "DELIVERED", "CLOSE")
 
     @property
     def pair(self) -> str:
@@ -128,7 +137,7 @@ class Instrument:
         entry: dict[str, Any] = {
             "symbol": self.symbol,
             "pair": self.pair,
-            "contractType": "PERPETUAL",
+            "contractType": "TRADIFI_PERPETUAL" if self.tradfi else "PERPETUAL",
             "deliveryDate": 4133404800000,
             "onboardDate": 1600000000000,
             "baseAsset": self.base_asset,

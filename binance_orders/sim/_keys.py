@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from binance_orders._text import decoded
 from binance_orders.errors import ConfigurationError
 from binance_orders.sim._account import Account
 from binance_orders.sim._refusal import Refusal, missing
@@ -44,7 +45,7 @@ def public_key(account: Account, pem: str | bytes) -> Key:
     from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
     try:
-        key = load_pem_public_key(pem.encode() if isinstance(pem, str) else pem)
+        key = load_pem_public_key((pem if isinstance(pem, str) else decoded(pem)).encode())
     except (ValueError, UnsupportedAlgorithm):
         key = None
     if not isinstance(key, RSAPublicKey | Ed25519PublicKey):

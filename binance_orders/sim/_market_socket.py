@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import re
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 
 import msgspec
 
@@ -13,7 +13,7 @@ from binance_orders.sim._feed import Feed
 from binance_orders.sim._render import Json
 
 _PATH = re.compile(r"(/public|/market|)/(?:(stream)/?|ws(?:/(.*@.*|\d{0,9}))?)")
-_MOST_STREAMS, _MOST_MESSAGES = 1024, 10
+_MOST_STREAMS, _MOST_MESSAGES, _LONGEST_MESSAGE = 1024, 10, 4096
 
 
 class _Request(msgspec.Struct):
@@ -28,7 +28,7 @@ def serves(path: str) -> bool:
 
 
 class MarketSocket:
-    """It is cut off beyond 1,024 streams, or 10 messages in a second."""
+    """It is `cut` off beyond 1,024 streams, or 10 messages in a second. The `frozen` symbols' streams are silent."""
 
     def __init__(
         self,
@@ -36,7 +36,8 @@ class MarketSocket:
         path: str,
         streams: str,
         send: Callable[[Json | bytes], None],
-        cut: Callable[[], None],
+        cut: Callable[[str], None],
+        frozen: Container[str],
     ) -> None:
         parts = _PATH.fullmatch(path)
         assert parts is not None
@@ -44,6 +45,7 @@ class MarketSocket:
         self._feed = feed
         self._send = send
         self._cut = cut
+        self._frozen = frozen
         self._streams: set[str] = set()
         self._messages: deque[float] = deque(maxlen=_MOST_MESSAGES + 1)
         self._change((it for it in (parts[3] or streams).split("/") if "@" in it), wanted=True)
@@ -52,9 +54,11 @@ class MarketSocket:
         """Pings and pongs count too."""
         self._messages.append(now := asyncio.get_running_loop().time())
         if len(self._messages) > _MOST_MESSAGES and now - self._messages[0] < 1:
-            self._cut()
+            self._cut("Too many requests")
 
     def answer(self, frame: str) -> None:
+        if not self._route and len(frame.encode()) > _LONGEST_MESSAGE:  # only USD-M is known to answer these
+            return
         try:
             request = msgspec.json.decode(frame, type=_Request)
         except msgspec.DecodeError as error:
@@ -76,7 +80,9 @@ class MarketSocket:
             (self._streams.add if wanted else self._streams.discard)(stream)
             self._feed.subscribe(self._route, stream, self._deliver, wanted=wanted)
         if len(self._streams) > _MOST_STREAMS:
-            self._cut()
+            self._cut("Too many streams")
 
     def _deliver(self, stream: str, event: bytes) -> None:
+        if self._frozen and stream.partition("@")[0] in self._frozen:
+            return
         self._send(b'{"stream":"%s","data":%s}' % (stream.encode(), event) if self._wrapped else event)

@@ -73,6 +73,10 @@ class Meter:
         self._windows: defaultdict[tuple[str, str], _Window] = defaultdict(_Window)
         self._bans: dict[str, tuple[float, int]] = {}
 
+    def addresses(self) -> set[str]:
+        """Those from which requests have come."""
+        return {address.removesuffix(" socket") for kind, address in self._windows if kind == "weight"}
+
     def add_weight(self, now: float, address: str, weight: int) -> int:
         return self._windows["weight", address].add(now, 60, weight)
 
@@ -98,6 +102,16 @@ class Meter:
             self._strike(now, address)
             text = f"Too many requests; current limit of IP({address}) is {limit} requests per minute."
             raise Refusal(-1003, text, 429, math.ceil(60 - now % 60))
+
+    def check_quota(self, now: float, address: str, path: str) -> None:
+        """Count a call of one of the endpoints that are also limited over five minutes."""
+        is_funding = path.endswith(("/fundingRate", "/fundingInfo"))
+        if is_funding or path.startswith("/futures/data/"):
+            limit = 500 if is_funding else 1000
+            if self._windows[f"quota of {limit}", address].add(now, 300, 1) > limit:
+                self._strike(now, address)
+                text = f"Too many requests; current limit of IP({address}) is {limit} requests per 5 minutes."
+                raise Refusal(-1003, text, 429, math.ceil(300 - now % 300))
 
     def check_orders(self, now: float, address: str, ten: int, minute: int) -> None:
         for used, limit, unit in (

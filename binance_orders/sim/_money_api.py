@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from decimal import Decimal
 
+import msgspec
+
 from binance_orders.sim import _parse
 from binance_orders.sim._call import Call, Routes
 from binance_orders.sim._engine import MAKER_FEE, TAKER_FEE
@@ -19,6 +21,9 @@ def register(routes: Routes) -> None:
     """Add these endpoints, with their costs."""
     routes.add("GET /fapi/v1/income", _income, 30)
     routes.add("GET /dapi/v1/income", _income, 20)
+    routes.add("GET /*/v1/fundingRate", _funding_rates, 1, access="open")
+    routes.add("GET /*/v1/fundingInfo", lambda call: [], 0, access="open")  # no symbol has a cap of its own
+    routes.add("POST /fapi/v1/stock/contract", _sign_agreement, 1)
     routes.add("GET /*/v1/commissionRate", _commission_rates, 20)
     routes.add("GET /fapi/v1/symbolConfig", _symbol_config, 5)
     for brackets, account in (("fapi/v1", "fapi/v3"), ("dapi/v2", "dapi/v1")):
@@ -27,10 +32,17 @@ def register(routes: Routes) -> None:
 
 
 def _income(call: Call) -> list[Json]:
-    params, now, listed = call.params, call.exchange.clock.ms(), {it.symbol: it for it in call.instruments()}
+    params, now, listed = (
+        call.params,
+        call.exchange.clock.ms(),
+        {it.symbol: it for it in call.instruments(delisted=True)},
+    )
     end = _parse.integer(params, "endTime", now)
-    if (start := _parse.integer(params, "startTime", end - 7 * _DAY_MS)) < now - 90 * _DAY_MS:
+    start = _parse.integer(params, "startTime", end - 7 * _DAY_MS)
+    if call.market == "fapi" and start < now - 90 * _DAY_MS:
         raise Refusal(-4166, "Search window is restricted to recent 90 days only.")
+    if end - start > 365 * _DAY_MS:
+        raise Refusal(-4165, "Maximum time interval is 365 days")
     changes = [(*it, "FUNDING_FEE", "") for it in call.account.funding] + [
         (it.time, it.trade_id, it.symbol, amount, kind, str(it.trade_id))
         for it in call.account.trades
@@ -39,10 +51,27 @@ def _income(call: Call) -> list[Json]:
     ]
     return [
         {"symbol": symbol, "incomeType": kind, "income": text(amount), "asset": listed[symbol].margin_asset}
-        | {"info": trade_id, "time": time, "tranId": number, "tradeId": trade_id}
+        | {"info": trade_id, "time": time - time % 1000, "tranId": number, "tradeId": trade_id}
         for time, number, symbol, amount, kind, trade_id in sorted(changes)
-        if symbol in listed and start <= time <= end and params.get("incomeType", kind) == kind
-    ][: _parse.integer(params, "limit", 100)]
+        if symbol in listed and start <= time - time % 1000 <= end and params.get("incomeType", kind) == kind
+    ][: min(_parse.integer(params, "limit", 100), 1000)]
+
+
+def _funding_rates(call: Call) -> list[Json]:
+    rows: list[Json] = [
+        {"symbol": it.symbol, "fundingTime": time, "fundingRate": text(rate), "markPrice": text(mark)}
+        for it in call.instruments()
+        for time, rate, mark in it.fundings
+    ]
+    start, end = _parse.integer(call.params, "startTime", 0), _parse.integer(call.params, "endTime", 2**63)
+    rows = sorted((it for it in rows if start <= it["fundingTime"] <= end), key=lambda it: it["fundingTime"])
+    limit = min(_parse.integer(call.params, "limit", 100), 1000)
+    return rows[:limit] if start else rows[-limit:]
+
+
+def _sign_agreement(call: Call) -> msgspec.Raw:
+    call.account.signed_for_tradfi = True
+    return msgspec.Raw(b"SUCCESS")  # the bare word, as Binance sends it
 
 
 def _commission_rates(call: Call) -> Json:

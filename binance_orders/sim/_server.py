@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import ipaddress
 import ssl
 from collections.abc import Callable
 from typing import Any
@@ -19,12 +20,29 @@ HOST = "127.0.0.1"
 _IDLE_TIMEOUT = 300.0
 
 
+def checked_host(given: object) -> str:
+    """An IP address to listen on. A name could stand for several, each with a port of its own."""
+    text = str(given).strip()
+    try:
+        return HOST if text.lower() == "localhost" else str(ipaddress.ip_address(text.strip("[]")))
+    except ValueError:
+        raise ConfigurationError(
+            f"host must be an IP address, such as {HOST} or 0.0.0.0; got {given!r}"
+        ) from None
+
+
+def reachable(host: str) -> str:
+    """An address at which this machine reaches a server that listens on `host`."""
+    return {"0.0.0.0": HOST, "::": "::1"}.get(host, host)
+
+
 class Server:
     """Can be stopped and started again on the same port. `control` serves the `/sim/` routes."""
 
     def __init__(
-        self, gateway: Gateway, port: int, control: Callable[[web.BaseRequest], web.Response]
+        self, gateway: Gateway, host: str, port: int, control: Callable[[web.BaseRequest], web.Response]
     ) -> None:
+        self.host = host
         self.port = port
         self.tls: ssl.SSLContext | None = None
         self.sockets = Sockets(gateway)
@@ -55,10 +73,10 @@ class Server:
         self._web = web.Server(self._handle, access_log=None, keepalive_timeout=_IDLE_TIMEOUT)
         try:
             self._listener = await asyncio.get_running_loop().create_server(
-                self._web, HOST, self.port, backlog=1024, ssl=self.tls
+                self._web, self.host, self.port, backlog=1024, ssl=self.tls
             )
         except (OSError, OverflowError) as error:
-            raise ConfigurationError(f"cannot listen on port {self.port}: {error}") from None
+            raise ConfigurationError(f"cannot listen on port {self.port} of {self.host}: {error}") from None
         self.port = self._listener.sockets[0].getsockname()[1]
 
     async def stop(self) -> None:

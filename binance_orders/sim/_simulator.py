@@ -11,7 +11,7 @@ from decimal import Decimal
 from functools import partial
 from os import PathLike
 from ssl import SSLContext
-from typing import Self
+from typing import Self, TypeAlias
 
 from binance_orders.errors import ConfigurationError
 from binance_orders.sim import _control, _keys, _tls
@@ -25,11 +25,12 @@ from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
 from binance_orders.sim._refusal import Refusal
 from binance_orders.sim._replay import Replay, Replayed
 from binance_orders.sim._replica import Replica
-from binance_orders.sim._server import HOST, Server
+from binance_orders.sim._server import HOST, Server, checked_host, reachable
 
-_Amount = str | int | float | Decimal
-_Duration = float | timedelta
-_Path = str | PathLike[str]
+Amount: TypeAlias = str | int | float | Decimal
+"""A price, a quantity or a balance for the simulator."""
+File: TypeAlias = str | PathLike[str]
+"""The path of a file."""
 _MAIN = "main"
 
 
@@ -43,6 +44,7 @@ class Simulator:
     `countdown_cancels_stops` extends the dead-man switch to the algo book. With `lookups_miss_stops`, only the open
     list shows a waiting stop.
     `tls` is true for a new self-signed certificate, or a PEM file with one and its key, which is made if missing.
+    `host` is the IP address to listen on. Whoever can reach it can trade on it and steer it, with no key of yours.
     `history` caps the ended orders and the fills kept per account. The account `"main"`
     starts with the HMAC key `api_key` and `secret`.
     """
@@ -55,16 +57,17 @@ class Simulator:
         *,
         port: int = 0,
         limits: SimLimits | None = None,
-        latency: _Duration | tuple[_Duration, _Duration] = 0.0,
-        clock_offset: _Duration = 0.0,
+        latency: float | timedelta | tuple[float | timedelta, float | timedelta] = 0.0,
+        clock_offset: float | timedelta = 0.0,
         legacy_conditionals: bool = False,
         history: int = 20_000,
         seed: int | None = None,
         stops_need_position: bool = False,
         countdown_cancels_stops: bool = False,
         lookups_miss_stops: bool = False,
-        tls: bool | _Path = False,
+        tls: bool | File = False,
         limits_block_closes: bool = False,
+        host: str = HOST,
     ) -> None:
         self._exchange = Exchange(limits or SimLimits(), 0.0, max(1, history), seed)
         self._exchange.legacy_conditionals = flag("legacy_conditionals", legacy_conditionals)
@@ -72,10 +75,13 @@ class Simulator:
         self._exchange.lookups_miss_stops = flag("lookups_miss_stops", lookups_miss_stops)
         self._exchange.engine.stops_need_position = flag("stops_need_position", stops_need_position)
         self._exchange.engine.limits_block_closes = flag("limits_block_closes", limits_block_closes)
-        self._server = Server(Gateway(self._exchange), port, partial(_control.handle, self))
+        self._server = Server(
+            Gateway(self._exchange), checked_host(host), port, partial(_control.handle, self)
+        )
+        self._host = reachable(self._server.host)
         self._trusting: SSLContext | None = None
         if tls is not False:
-            self._server.tls, self._trusting = _tls.contexts(None if tls is True else tls)
+            self._server.tls, self._trusting = _tls.contexts(None if tls is True else tls, self._host)
         self.set_latency(latency)
         self.step_clock(clock_offset)
         self.add_key(self.api_key, secret=self.secret)
@@ -102,7 +108,8 @@ class Simulator:
         """The `base_url` for clients."""
         if not self._server.port:
             raise ConfigurationError("the simulator has no address until it is started")
-        return f"{'https' if self._server.tls else 'http'}://{HOST}:{self._server.port}"
+        host = f"[{self._host}]" if ":" in self._host else self._host
+        return f"{'https' if self._server.tls else 'http'}://{host}:{self._server.port}"
 
     @property
     def ssl(self) -> SSLContext | None:
@@ -141,23 +148,27 @@ class Simulator:
         self,
         symbol: str,
         *,
-        price: _Amount,
-        tick: _Amount = "0.01",
-        step: _Amount = "1",
-        min_notional: _Amount = "5",
+        price: Amount,
+        tick: Amount = "0.01",
+        step: Amount = "1",
+        min_notional: Amount = "5",
         contract_size: int | None = None,
         status: str = "TRADING",
+        tradfi: bool = False,
     ) -> None:
-        """List a symbol, or replace its filters. With a `contract_size` in USD, it is on COIN-M."""
+        """List a symbol, or replace its filters. With a `contract_size` in USD, it is on COIN-M.
+
+        With `tradfi`, its orders draw -4411 until the account has signed the agreement.
+        """
         name, last = symbol.strip().upper(), amount("price", price)
         least = amount("min_notional", 0 if contract_size else min_notional, zero=True)
         listed = Instrument(
             name, last, last, amount("tick", tick), amount("step", step), least, contract_size, status
         )
-        listed.last = listed.on_grid(last)
+        listed.last, listed.tradfi = listed.on_grid(last), flag("tradfi", tradfi)
         self._exchange.engine.instruments[name] = listed
 
-    def set_balance(self, asset: str, balance: _Amount, *, account: str = _MAIN) -> None:
+    def set_balance(self, asset: str, balance: Amount, *, account: str = _MAIN) -> None:
         """Set a wallet."""
         self._exchange.account(account).wallets[asset.strip().upper()] = amount("balance", balance, zero=True)
 
@@ -165,7 +176,7 @@ class Simulator:
         """Trip or lift the quantitative rules, under which entries draw -4400."""
         self._exchange.account(account).reduce_only = flag("restricted", restricted)
 
-    def set_latency(self, latency: _Duration | tuple[_Duration, _Duration]) -> None:
+    def set_latency(self, latency: float | timedelta | tuple[float | timedelta, float | timedelta]) -> None:
         """Set the round trip: half of it passes before a request executes, and half after."""
         low, high = map(_seconds, latency if isinstance(latency, tuple) else (latency, latency))
         if not 0 <= low <= high < math.inf:
@@ -181,7 +192,7 @@ class Simulator:
         return self._instrument(symbol).last
 
     def set_price(
-        self, symbol: str, last: _Amount, *, mark: _Amount | None = None, volume: _Amount | None = None
+        self, symbol: str, last: Amount, *, mark: Amount | None = None, volume: Amount | None = None
     ) -> None:
         """Trade at `last`, rounded to the tick: fill the orders it reaches, up to `volume`, and fire stops.
 
@@ -199,7 +210,7 @@ class Simulator:
             self._exchange.feed.trade(instrument, traded or instrument.step, fell)
         self._exchange.engine.move(instrument, traded)
 
-    def pay_funding(self, symbol: str, rate: _Amount) -> None:
+    def pay_funding(self, symbol: str, rate: Amount) -> None:
         """Settle funding at the mark price now. At a positive `rate`, longs pay."""
         size = amount("rate", str(rate).strip().removeprefix("-"), zero=True)
         self._exchange.engine.pay_funding(self._instrument(symbol), -size if float(rate) < 0 else size)
@@ -216,7 +227,7 @@ class Simulator:
             self.set_price(symbol, price)
 
     async def replay(
-        self, path: _Path, *more: _Path, speed: float = 1.0, symbol: str | None = None
+        self, path: File, *more: File, speed: float = 1.0, symbol: str | None = None
     ) -> Replayed:
         """Play recordings, or Binance's `bookTicker` and `aggTrades` archives, merged by time.
 
@@ -227,7 +238,7 @@ class Simulator:
         with contextlib.closing(Replay(self._exchange, [path, *more], symbol)) as replay:
             return await replay.play(pace, lambda: max((it.backlog for it in peers), default=0))
 
-    def prepare_replay(self, path: _Path, *more: _Path, symbol: str | None = None) -> list[str]:
+    def prepare_replay(self, path: File, *more: File, symbol: str | None = None) -> list[str]:
         """List these files' symbols with the prices and books of their start, as `replay` does. Returns them."""
         with contextlib.closing(Replay(self._exchange, [path, *more], symbol)) as replay:
             return list(replay.markets)
@@ -236,7 +247,7 @@ class Simulator:
         """The exchange's clock, in epoch seconds."""
         return self._exchange.clock.seconds()
 
-    def step_clock(self, seconds: _Duration) -> None:
+    def step_clock(self, seconds: float | timedelta) -> None:
         """Move the exchange's clock, forwards or back."""
         if not math.isfinite(step := _seconds(seconds)):
             raise ConfigurationError(f"a clock step must be finite, got {seconds!r}")
@@ -251,7 +262,7 @@ class Simulator:
         times: int = 1,
         method: str | None = None,
         path: str | None = None,
-        seconds: _Duration = 1.0,
+        seconds: float | timedelta = 1.0,
     ) -> None:
         """Make `fault` befall the next `times` requests that have this `method` and end in this `path`.
 
@@ -263,7 +274,9 @@ class Simulator:
             Injection(Fault(fault), times, method and method.upper(), path, _seconds(seconds))
         )
 
-    def chaos(self, rate: float, faults: Iterable[Fault] = TRANSIENT, *, seconds: _Duration = 1.0) -> None:
+    def chaos(
+        self, rate: float, faults: Iterable[Fault] = TRANSIENT, *, seconds: float | timedelta = 1.0
+    ) -> None:
         """Make one of `faults` befall this fraction of all requests, lasting up to `seconds`. 0 stops it."""
         kinds, plan = [Fault(fault) for fault in faults], self._exchange.faults
         if not 0 <= rate <= 1 or not kinds:
@@ -274,16 +287,17 @@ class Simulator:
         """Spend budget as another program would. Returns whether that stayed within the limits."""
         meter, now, limits = self._exchange.meter, self.time(), self.limits
         ten, minute = meter.add_orders(now, account, orders, orders)
-        used = meter.add_weight(now, HOST, weight)
+        used = max(meter.add_weight(now, it, weight) for it in self._addresses())
         return (not orders or (ten <= limits.orders_10s and minute <= limits.orders_1m)) and (
             not weight or used <= limits.weight_1m
         )
 
-    def ban(self, seconds: _Duration = 120.0) -> None:
+    def ban(self, seconds: float | timedelta = 120.0) -> None:
         """Answer everything with 418 for a while."""
-        self._exchange.meter.ban(self.time(), HOST, _duration(seconds))
+        for address in self._addresses():
+            self._exchange.meter.ban(self.time(), address, _duration(seconds))
 
-    async def restart(self, downtime: _Duration = 0.0) -> None:
+    async def restart(self, downtime: float | timedelta = 0.0) -> None:
         """Drop every connection, refuse new ones for `downtime`, and lose the listen keys. Orders survive."""
         await self._server.stop()
         self._exchange.streams.expire_all()
@@ -307,23 +321,32 @@ class Simulator:
         """Let nothing more pass on any open connection, as after a NAT's failover. New ones work."""
         self._server.silence()
 
-    def delay_connects(self, seconds: _Duration) -> None:
+    def delay_connects(self, seconds: float | timedelta) -> None:
         """Hold up the first request on each new connection. 0 stops it."""
         self._server.connect_delay = _duration(seconds)
 
-    def delay_streams(self, seconds: _Duration) -> None:
+    def delay_streams(self, seconds: float | timedelta) -> None:
         """Deliver the events of the user and market streams this late, and still in order. 0 stops it."""
         sockets = self._server.sockets
         sockets.stream_lag = _duration(seconds)
         for peer in sockets.stream_peers:
             peer.lag = sockets.stream_lag
 
-    def mute_streams(self, *, new_ones: bool = False) -> None:
-        """Make the open user and market streams answer pings but carry nothing; with `new_ones`, later ones too."""
-        sockets = self._server.sockets
-        sockets.streams_mute = flag("new_ones", new_ones)
-        for peer in sockets.stream_peers:
-            peer.mute = True
+    def mute_streams(self, *, new_ones: bool = False, symbol: str | None = None) -> None:
+        """Make the open user and market streams answer pings but carry nothing; with `new_ones`, later ones too.
+
+        With a `symbol`, only its market streams stop, and the rest on their connections go on.
+        """
+        sockets, lasting = self._server.sockets, flag("new_ones", new_ones)
+        if symbol is None:
+            sockets.streams_mute = lasting
+            for peer in sockets.stream_peers:
+                peer.mute = True
+        else:
+            name = self._instrument(symbol).symbol.lower()
+            (sockets.frozen.add if lasting else sockets.frozen.discard)(name)
+            for peer in sockets.stream_peers:
+                peer.frozen.add(name)
 
     def drop_events(
         self, times: int = 1, *, event: str | None = None, symbol: str | None = None, account: str = _MAIN
@@ -334,7 +357,7 @@ class Simulator:
         name = symbol and self._instrument(symbol).symbol
         self._exchange.account(account).drops.append(Drop(times, event and event.strip().upper(), name))
 
-    def delay_reads(self, seconds: _Duration, *, account: str = _MAIN) -> None:
+    def delay_reads(self, seconds: float | timedelta, *, account: str = _MAIN) -> None:
         """Answer queries for orders, fills and positions with the state of this long ago. 0 stops it."""
         owner, replicas = self._exchange.account(account), self._exchange.replicas
         if not (lag := _duration(seconds)):
@@ -350,8 +373,8 @@ class Simulator:
         self,
         order_id: int,
         *,
-        quantity: _Amount | None = None,
-        price: _Amount | None = None,
+        quantity: Amount | None = None,
+        price: Amount | None = None,
         account: str = _MAIN,
     ) -> None:
         """Change a resting limit order unasked, as the exchange shrinks a reduce-only one."""
@@ -380,7 +403,7 @@ class Simulator:
         symbol: str,
         side: str = "BOTH",
         *,
-        quantity: _Amount | None = None,
+        quantity: Amount | None = None,
         adl: bool = False,
         account: str = _MAIN,
     ) -> None:
@@ -399,7 +422,7 @@ class Simulator:
         self._exchange.engine.triggers_to_reject = times
 
     def delist(self, symbol: str) -> None:
-        """Expire a symbol's orders, and refuse every request that names it from now on."""
+        """Expire a symbol's orders, silence its streams, and refuse requests that name it from now on."""
         instrument = self._instrument(symbol)
         instrument.status, instrument.delisted = "CLOSE", True
         for account in self._exchange.engine.accounts:
@@ -451,6 +474,10 @@ class Simulator:
         """The size of a position, negative when short."""
         return self._exchange.account(account).holdings[self._instrument(symbol).symbol, side.upper()].amount
 
+    def _addresses(self) -> set[str]:
+        """Those of its clients. On the default host, the ones that choose another play a second machine."""
+        return {HOST} if self._server.host == HOST else {HOST, self._host, *self._exchange.meter.addresses()}
+
     def _open(self, order_id: int, account: str) -> SimOrder:
         for order in self.open_orders(account=account):
             if order.order_id == order_id:
@@ -464,11 +491,11 @@ class Simulator:
         return listed[name]
 
 
-def _seconds(given: _Duration) -> float:
+def _seconds(given: float | timedelta) -> float:
     return given.total_seconds() if isinstance(given, timedelta) else given
 
 
-def _duration(given: _Duration) -> float:
+def _duration(given: float | timedelta) -> float:
     seconds = _seconds(given)
     if not 0 <= seconds < math.inf:
         raise ConfigurationError(f"a delay must be zero or more seconds, got {seconds!r}")

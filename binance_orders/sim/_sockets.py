@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 import msgspec
-from aiohttp import WSMsgType, web
+from aiohttp import WSCloseCode, WSMsgType, web
 
 from binance_orders.sim import _http, _market_socket, _render
 from binance_orders.sim._call import Call, Route
@@ -51,11 +51,12 @@ class Peer:
     def __init__(self, request: web.BaseRequest) -> None:
         self.silent = False  # it neither sends nor answers, but stays open
         self.mute = False  # it answers pings, and carries nothing else
+        self.frozen: set[str] = set()  # in lower case: the symbols whose market streams it does not carry
         self.lag = 0.0
         self.on_message: Callable[[], None] = lambda: None
         self.socket = web.WebSocketResponse(autoping=False, compress=False)
         self._request = request
-        self._outbox: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue()
+        self._outbox: asyncio.Queue[tuple[float, bytes | str]] = asyncio.Queue()
         self._ponged_at = self._opened_at = asyncio.get_running_loop().time()
 
     @property
@@ -73,6 +74,11 @@ class Peer:
     def cut(self) -> None:
         if self._request.transport is not None:
             self._request.transport.abort()
+
+    def refuse(self, reason: str) -> None:
+        """Close with the code for a breach of policy, once what is queued has been written."""
+        self._outbox.put_nowait((0.0, reason))
+        self.mute = True
 
     async def frames(self) -> AsyncIterator[str]:
         """The client's text frames, until it goes."""
@@ -93,7 +99,9 @@ class Peer:
                 due, frame = await self._outbox.get()
                 if due:
                     await asyncio.sleep(due - asyncio.get_running_loop().time())
-                if not self.silent:
+                if isinstance(frame, str):
+                    await self.socket.close(code=WSCloseCode.POLICY_VIOLATION, message=frame.encode())
+                elif not self.silent:
                     await self.socket.send_frame(frame, WSMsgType.TEXT)
 
     async def supervise(self) -> None:
@@ -114,6 +122,7 @@ class Sockets:
         self.stream_peers: set[Peer] = set()
         self.stream_lag = 0.0
         self.streams_mute = False
+        self.frozen: set[str] = set()  # on new connections
         self._gateway = gateway
         self._exchange = gateway.exchange
 
@@ -138,7 +147,7 @@ class Sockets:
             return web.Response()
         peer, peers = Peer(request), self.api_peers if market else self.stream_peers
         if not market:
-            peer.lag, peer.mute = self.stream_lag, self.streams_mute
+            peer.lag, peer.mute, peer.frozen = self.stream_lag, self.streams_mute, set(self.frozen)
         # Subscribed before the handshake ends, so that a client misses nothing once it is connected.
         unsubscribe = self._exchange.streams.subscribe(
             key, "dapi" if route == "/ws" else "fapi", peer.send, peer.cut
@@ -146,7 +155,9 @@ class Sockets:
         reader = None
         if prices:
             streams = request.query.get("streams", "")
-            reader = _market_socket.MarketSocket(self._exchange.feed, path, streams, peer.send, peer.cut)
+            reader = _market_socket.MarketSocket(
+                self._exchange.feed, path, streams, peer.send, peer.refuse, peer.frozen
+            )
             unsubscribe, peer.on_message = reader.close, reader.count_message
         tasks: set[asyncio.Task[None]] = set()
         peers.add(peer)

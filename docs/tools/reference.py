@@ -15,16 +15,14 @@ MODULES = {
 MODULES["binance_orders.testing"] = "testing"
 HEAD = """# Reference
 
-Every public name, generated from the docstrings by `make docs`. `Number` is a `str`, `int`, `float`,
-`Decimal` or numpy scalar. `Duration` is seconds or a `timedelta`. `Time` is epoch milliseconds or an
-aware `datetime`. Every result and event has `to_dict()`.
+Every public name, generated from the docstrings by `make docs`. Every result and event has `to_dict()`.
 """
 
 
 def tidy(code):
-    code = re.sub(r"\b(words\.(Any)?|times\.|_(?=Amount|Path|Duration))", "", str(code))
+    code = re.sub(r"\b(words\.(Any)?|times\.)", "", str(code))
     code = re.sub(r"\bPrice\b", "BookTicker | MarkPrice", code)
-    return re.sub(r"\bAmount\b", "Number", code).replace("DEFAULT_MAX_WAIT", "70").replace("_MAIN", "'main'")
+    return code.replace("HOST", "'127.0.0.1'").replace("DEFAULT_MAX_WAIT", "70").replace("_MAIN", "'main'")
 
 
 def about(thing):

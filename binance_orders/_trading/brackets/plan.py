@@ -18,6 +18,7 @@ from binance_orders._trading.brackets.shares import Share
 from binance_orders._trading.closing import split
 
 Outcome = Literal["stop_loss", "take_profit", "closed", "unfilled", "cancelled"]
+"""How a bracket has ended."""
 
 
 class State(enum.Enum):
