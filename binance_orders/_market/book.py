@@ -137,7 +137,8 @@ class OrderBook(Subscription):
             if not urgent:
                 await self._pacer.wait()
             urgent = False
-            while self._health.down and self._open:  # a snapshot is of no use without the updates after it
+            # A snapshot is of no use without the updates after it.
+            while (self._health.down or self._health.is_silent(self._symbol)) and self._open:
                 self._news.clear()
                 await self._news.wait()
             try:
@@ -173,7 +174,7 @@ class OrderBook(Subscription):
 
     async def _are_behind(self, symbols: list[str]) -> dict[str, bool | None]:
         if self._depth is None:
-            return {self._symbol: None}
+            return {self._symbol: self._health.is_silent(self._symbol) or None}
         return {it.symbol: self._lacks(it) for it in await self._market.watch.best_prices(symbols)}
 
     def _lacks(self, top: BookTicker) -> bool | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-LATE = 2.0
+EARLY, LATE = -0.5, 2.0  # an event's age, in seconds
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 30.0
 
 
@@ -32,6 +32,10 @@ class Health:
                 return reason
             return f"{symbol}{f' and {count - 1} more' if count > 1 else ''}: {reason}"
         return None
+
+    def is_silent(self, symbol: str) -> bool:
+        """Whether it was found to lack what the exchange has, and has had no event since."""
+        return symbol in self._moves and symbol in self.doubted
 
     def quiet(self, since: float) -> list[str]:
         """The symbols that are connected, and have had no event since then."""

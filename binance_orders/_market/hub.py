@@ -48,6 +48,7 @@ class Connection:
 
     def __init__(self, session: Session, route: str) -> None:
         self.route = route
+        self.created_at = session.now()
         self.readers: dict[str, dict[Reader, Handler]] = {}  # each inner dict is replaced, never changed
         self.channel: Channel | None = None
         self._session = session
@@ -77,8 +78,11 @@ class Connection:
 
     def has_room_for(self, stream: str) -> bool:
         """Whether it can take one more stream, and still be opened with all of them in its address."""
+        is_leaving = stream in self._asked and stream not in self._carried
         return (
-            len(self.readers) < _MOST_STREAMS and sum(map(_size, (*self.readers, stream))) <= _LONGEST_ADDRESS
+            not is_leaving
+            and len(self.readers) < _MOST_STREAMS
+            and sum(map(_size, (*self.readers, stream))) <= _LONGEST_ADDRESS
         )
 
     def give_up(self, streams: set[str], reason: str) -> dict[str, dict[Reader, Handler]]:
@@ -223,11 +227,14 @@ class Hub:
         """A moment at which the event loop was last held up, or 0."""
         return max([0.0, *(it.channel.stalled_at for it in self._connections if it.channel is not None)])
 
-    def move(self, streams: Collection[str], reason: str) -> None:
-        """Take silent streams to a newer connection. The others on theirs are not disturbed."""
+    def move(self, streams: Collection[str], heard_at: float, reason: str) -> None:
+        """Take silent streams to a connection that was made since they were last heard. No other is disturbed."""
         for old, silent in [(it, it.readers.keys() & streams) for it in self._connections]:
             for stream, readers in old.give_up(silent, reason).items() if silent else ():
-                new = self._room_for(old.route, stream, self._connections[self._connections.index(old) + 1 :])
+                later = self._connections[self._connections.index(old) + 1 :]
+                new = self._room_for(
+                    old.route, stream, [it for it in later[::-1] if it.created_at > heard_at]
+                )
                 new.readers[stream] = readers
                 new.update_soon()
         self._drop_idle()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections import deque
 from collections.abc import Callable
 from typing import Generic, Self, TypeVar
@@ -19,6 +20,7 @@ from binance_orders._wire import market
 from binance_orders.errors import ConfigurationError
 
 Price = TypeVar("Price", BookTicker, MarkPrice)
+_top = operator.attrgetter("bid_price", "bid_qty", "ask_price", "ask_qty")
 _SAME_TRADE_MS = 200  # an aggregate has the time of its first trade
 OnStatus = Callable[[str | None], object] | None
 
@@ -74,7 +76,9 @@ class BookTickers(_Latest[BookTicker]):
     _ROUTE, _SUFFIX = "public", "bookTicker"
 
     def _on_event(self, symbol: str, data: msgspec.Raw) -> None:
-        it = market.ticker(data)
+        it, known = market.ticker(data), self._latest[symbol]
+        if known and it.u and it.u < (known.last_update_id or 0) and (known.time or 0) >= it.E:
+            return  # a read, or a connection that is being replaced, was ahead of it
         self._deliver(
             symbol, BookTicker(symbol, it.b, it.B, it.a, it.A, it.ps, it.E, it.u, self._age(symbol, it.E))
         )
@@ -94,8 +98,8 @@ class BookTickers(_Latest[BookTicker]):
 
 
 def _is_news(read: BookTicker, known: BookTicker) -> bool:
-    """Other prices are, unless the read is shown to be the older. Binance's page lists no update id for it."""
-    if (read.bid_price, read.ask_price) == (known.bid_price, known.ask_price):
+    """Other prices or sizes are, unless the read is shown to be the older. Binance's page lists no update id for it."""
+    if _top(read) == _top(known):
         return False
     if read.last_update_id and known.last_update_id:
         return read.last_update_id > known.last_update_id
@@ -163,6 +167,8 @@ class MarketTrades(Subscription):
 
     def _on_event(self, symbol: str, data: msgspec.Raw) -> None:
         trade, last = market.trade(data), self._last.get(symbol)
+        if last is not None and trade.id <= last.id and trade.time <= last.time:
+            return  # a connection that is being replaced was ahead of it
         force_setattr(trade, "age", self._age(symbol, trade.time))
         self._last[symbol] = trade
         if last is not None and trade.id > last.id + 1:
@@ -177,7 +183,8 @@ class MarketTrades(Subscription):
             last, polled = self._last.get(symbol), self._polled_ms.get(symbol)
             known = max((it for it in (polled, last.time if last else None) if it is not None), default=None)
             behind[symbol] = None if known is None else read[symbol] > known + _SAME_TRADE_MS
-            self._polled_ms[symbol] = read[symbol]
+            if not behind[symbol]:  # otherwise it stays behind until a trade comes, and shows the gap
+                self._polled_ms[symbol] = read[symbol]
         return behind
 
     def _on_gap(self, symbol: str, reason: str) -> None:

@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 
 import msgspec
 
-from binance_orders._market.health import LATE, Health
+from binance_orders._market.health import EARLY, LATE, Health
 from binance_orders._market.hub import Hub
 from binance_orders._market.watch import Watch
 from binance_orders._model.hooks import fire, log
@@ -151,6 +151,8 @@ class Subscription:
         clock, health = self._clock, self._health
         now = health.heard_at[symbol] = clock.now()
         age = now + clock.offset - event_ms / 1000
+        if not EARLY < age <= LATE:
+            self._market.session.timekeeper.check()
         if age > LATE or symbol in health.doubted:
             health.judge_event(symbol, age)
             if not (self._told and health.doubted):  # or else the next check tells, once for all
@@ -178,8 +180,11 @@ class Subscription:
         if quiet := self._checked().quiet(since):
             await self._judge(quiet, since, asked_at)
         self._tell()
-        with contextlib.suppress(OrderError):
-            await self._fill_in()
+        with contextlib.suppress(OrderError, TimeoutError):
+            async with asyncio.timeout_at(
+                asked_at + _CHECK_WITHIN + _ECHO_WITHIN
+            ):  # the next round waits for it
+                await self._fill_in()
 
     async def _judge(self, quiet: list[str], since: float, asked_at: float) -> None:
         health, silence = self._health, "it has carried nothing of what the exchange has"
@@ -205,7 +210,8 @@ class Subscription:
             self._tell()
             await asyncio.sleep(retry.backoff(1))  # as before any reconnection
             still = {*silent} & {*health.quiet(since)} if self._open else set()
-            self._market.hub.move([name for name, it in self._symbols.items() if it in still], silence)
+            streams = [name for name, it in self._symbols.items() if it in still]
+            self._market.hub.move(streams, max((health.heard_at[it] for it in still), default=0.0), silence)
 
     async def _wait_for_news(self) -> None:
         if not self._entered:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from binance_orders._governor.lanes import UPKEEP
+from binance_orders._model.hooks import log
 from binance_orders._model.replies import BookTicker
 from binance_orders._session.session import Session
 from binance_orders._session.tasks import Kept, all_of, stop
@@ -89,6 +90,8 @@ class Watch:
                 await all_of(
                     *(it(since, began) for it, (added, _) in self._checks.items() if added < since + _TOO_NEW)
                 )
+            except Exception:  # or no stream would ever be checked again
+                log.exception("a check of the market streams crashed")
             finally:
                 reads, self._reads = self._reads.values(), {}
                 for read in reads:

@@ -81,10 +81,9 @@ async def _hand_over(subscriber: Subscriber, old: Channel) -> Channel | None:
 
     old.on_frame = from_old
     try:
-        with contextlib.suppress(OrderError):
-            fresh = await subscriber.connect(held.append)
+        fresh = await _successor(subscriber, old, held.append)
         for _ in range(int(_LONGEST_OVERLAP / _OVERLAP) if fresh else 0):
-            await asyncio.sleep(_OVERLAP)
+            await asyncio.wait([old.ended], timeout=_OVERLAP)
             if fresh is None or not fresh.is_open:
                 break
             # Once the old one has reached the new one's frames, nothing lies between them.
@@ -102,3 +101,23 @@ async def _hand_over(subscriber: Subscriber, old: Channel) -> Channel | None:
         old.on_frame = subscriber.on_frame
         if fresh is not None:
             fresh.end("it was not needed after all")
+
+
+async def _successor(
+    subscriber: Subscriber, old: Channel, on_frame: Callable[[bytes], None]
+) -> Channel | None:
+    """A second connection, unless that fails, or the first ends meanwhile and must be reported as down."""
+    limit = asyncio.timeout(None)
+
+    def give_up(_: object) -> None:
+        with contextlib.suppress(RuntimeError):  # the attempt is over
+            limit.reschedule(0)
+
+    old.ended.add_done_callback(give_up)
+    try:
+        async with limit:
+            return await subscriber.connect(on_frame)
+    except (OrderError, TimeoutError):
+        return None
+    finally:
+        old.ended.remove_done_callback(give_up)

@@ -15,7 +15,7 @@ from binance_orders._wire.outcome import Failure, Verdict
 from binance_orders.errors import OrderError
 
 WARM_CONNECTIONS = 4
-_INTERVAL = 30.0
+_INTERVAL, _CHECK_EVERY = 30.0, 5.0
 _SAMPLES = 3
 _SHARP = 0.25  # a round trip short enough to set a clock by
 _MARGIN = 0.01  # for drift, and for gateways whose clocks differ
@@ -37,6 +37,7 @@ class Timekeeper:
         self._sample = sample
         self._resync: asyncio.Task[None] | None = None
         self._resynced_at = 0.0
+        self._checked_at = -math.inf
 
     async def sync(self, max_wait: float) -> None:
         """Set the clock, asking again if the answer is slow."""
@@ -59,6 +60,16 @@ class Timekeeper:
         """The timestamp of a request sent then was refused. All such requests share one resync."""
         if sent_at >= self._resynced_at and (self._resync is None or self._resync.done()):
             self._resync = self._tasks.spawn(self._resynchronise())
+
+    def check(self) -> None:
+        """An event's time is far from the clock's, and either may be wrong. This asks at most every few seconds."""
+        if self._clock.now() >= self._checked_at + _CHECK_EVERY and not self._tasks.closed:
+            self._checked_at = self._clock.now()
+            self._tasks.spawn(self._check())
+
+    async def _check(self) -> None:
+        with contextlib.suppress(OrderError):
+            await self._observe(_CHECK_EVERY)
 
     async def settled(self, failure: Failure, deadline: float) -> None:
         """Before a retry: wait for the resync that `failure` started, if it did."""

@@ -57,7 +57,7 @@ class Channel(WSListener):
         )
 
     def _is_late(self) -> bool:
-        return self._timer is not None and self._loop.time() > self._timer.when() + _STALL
+        return self.is_open and self._timer is not None and self._loop.time() > self._timer.when() + _STALL
 
     def send(self, frame: bytes) -> bool:
         """Write a text frame before returning, unless the connection is known to have ended."""
@@ -127,6 +127,7 @@ class Channel(WSListener):
         self.end(_TOO_BIG if sent and sent.code == WSCloseCode.MESSAGE_TOO_BIG else "the connection closed")
 
     def _sever(self) -> None:
+        self.is_open = False
         if self._transport is not None:
             _forks.sever_transport(self._transport.underlying_transport)
 

@@ -153,14 +153,17 @@ class _Opening(asyncio.Protocol):
         """Give the connection to picows, with all that has come."""
         # It takes no status line that lacks a reason phrase.
         data = b"HTTP/1.1 101 Switching Protocols\r\n" + self._received.partition(b"\r\n")[2]
-        if self._ended:
-            raise Abandoned("the connection closed before a reply came")
+        self._require_open()
         self._transport.set_protocol(framing)
         while data and not self._transport.is_closing():
             size = min(len(buffer := framing.get_buffer(-1)), len(data))
             buffer[:size], data = data[:size], data[size:]
             framing.buffer_updated(size)
         await framing.wait_until_handshake_complete()
+
+    def _require_open(self) -> None:
+        if self._ended or self._transport.is_closing():  # with TLS, word of a close comes a little later
+            raise Abandoned("the connection closed as soon as it had opened")
 
     def abort(self) -> None:
         """Drop the connection, if there is one."""

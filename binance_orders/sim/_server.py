@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import ipaddress
 import ssl
 from collections.abc import Callable
@@ -83,9 +84,13 @@ class Server:
         listener, self._listener = self._listener, None
         if listener is None:
             return
-        listener.close()
-        for _ in range(3):  # a connection that was just accepted takes a few turns of the loop to show up
+        with contextlib.suppress(NotImplementedError):  # Windows
+            for sock in listener.sockets:
+                asyncio.get_running_loop().remove_reader(sock.fileno())
+        # A connection that was just accepted takes a few turns of the loop to show up, and needs its listener.
+        for _ in range(3):
             await asyncio.sleep(0)
+        listener.close()
         for transport in self.connections:
             transport.abort()
         await asyncio.sleep(0)

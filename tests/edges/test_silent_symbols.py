@@ -1,6 +1,8 @@
 """Streams are judged symbol by symbol, and by the clock."""
 
 import asyncio
+from decimal import Decimal
+from unittest import mock
 
 import aiohttp
 import pytest
@@ -183,3 +185,64 @@ async def test_the_simulator_closes_as_binance_does(sim):
         )
         assert await socket.receive_json() == {"result": None, "id": 1}
         assert tuple(await socket.receive())[1:] == (1008, "Too many streams")
+
+
+async def test_a_frozen_ticker_is_found_by_its_sizes_alone(sim, public):
+    async with public.book_tickers("BTCUSDT") as prices:
+        await asyncio.sleep(7)
+        sim.mute_streams(symbol="BTCUSDT", new_ones=True)
+        sim.set_price("BTCUSDT", 60001)
+        sim.set_price("BTCUSDT", 60000)
+        book = sim._instrument("BTCUSDT").book
+        with mock.patch.object(
+            type(sim._instrument("BTCUSDT")), "best", lambda it, side: (book().sorted(side)[0][0], Decimal(7))
+        ):
+            await until(lambda: not prices.live, 8)
+
+
+async def test_a_thin_symbol_that_has_lost_trades_stays_stale(sim, public):
+    told = []
+    async with public.market_trades("BTCUSDT", on_status=told.append) as trades:
+        await asyncio.sleep(7)
+        sim.mute_streams(symbol="BTCUSDT", new_ones=True)
+        sim.set_price("BTCUSDT", 60001)
+        await asyncio.sleep(60)
+        assert len(told) == 1 and not trades.live
+
+
+async def test_silent_books_take_no_snapshots(sim, public, moving):
+    async with public.order_book("BTCUSDT") as book:
+        sim.mute_streams(symbol="BTCUSDT", new_ones=True)
+        await asyncio.sleep(120)
+        assert not book.synced and len(sim.requests(path="depth")) == 1
+        sim.mute_streams(symbol="BTCUSDT")
+        await until(lambda: book.synced, 40)
+
+
+async def test_a_stream_can_be_entered_again_as_it_is_being_moved(sim, public, moving):
+    async with public.book_tickers("ETHUSDT"):
+        async with public.book_tickers("BTCUSDT"):
+            public._open.market.hub.move(["btcusdt@bookTicker"], 0.0, "it is silent")
+        with takes(0, 1):
+            async with public.book_tickers("BTCUSDT") as prices:
+                assert await anext(prices)
+
+
+@pytest.mark.parametrize("step", [-20, 10])
+async def test_a_step_of_the_exchanges_clock_is_soon_followed(sim, public, moving, step):
+    async with public.book_tickers("BTCUSDT") as prices:
+        await asyncio.sleep(2)
+        sim.step_clock(step)
+        await asyncio.sleep(1.1)
+        assert prices.live and public.exchange_time() == pytest.approx(sim.time(), abs=0.01)
+
+
+async def test_a_connection_that_dies_during_its_handover_is_down_at_once(sim, public, moving, monkeypatch):
+    monkeypatch.setattr("binance_orders._session.streaming.MAX_AGE", 5.0)
+    async with public.book_tickers("BTCUSDT") as prices:
+        sim.inject(Fault.HANG_BEFORE, path="/stream")
+        await asyncio.sleep(6)
+        sim.cut_sockets()
+        await asyncio.sleep(0.01)
+        assert "closed" in prices.problem
+        await until(lambda: prices.live, 1)
