@@ -44,6 +44,7 @@ bench: .venv-peers/.installed-peers
 # The long runs of the model-based test, the killed processes and the desks. They take about four hours.
 soak: .venv/.installed-dev
 	cd tests && ../.venv/bin/python -m model 1000000 && ../.venv/bin/python -m model positions 1000000
+	cd tests && ../.venv/bin/python -m model limits 100000
 	cd tests && ../.venv/bin/python kills.py 200
 	.venv/bin/python tests/desks.py 2000
 

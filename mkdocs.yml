@@ -16,6 +16,7 @@ nav:
   - streams.md
   - market-data.md
   - recovery.md
+  - risk.md
   - governor.md
   - shared-budget.md
   - observability.md

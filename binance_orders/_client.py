@@ -31,6 +31,7 @@ from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.ratios import OrderRatios, TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
+from binance_orders._model.risk import Risk, RiskUsage
 from binance_orders._model.rules import SymbolRules
 from binance_orders._model.times import Duration, Time
 from binance_orders._model.values import Number, expected, listed
@@ -62,7 +63,7 @@ class Client:
     connection. `conditional_orders="legacy"` sends stops to `order` and `batchOrders`, as Binance took
     them before the algo book. `auto_batch=False` keeps the SDK from forming batches itself. `name` goes into
     every id that the client makes, so that `recover` can find its orders after a restart. `ssl` is a context, or a
-    PEM file of the authorities to trust in place of the system's.
+    PEM file of the authorities to trust in place of the system's. `risk` sets limits that no entry can pass.
 
     Every call takes `max_wait`: how long it may wait unsent, retries included; 0 means now or never.
     Where a call takes `conditional`, true or false confines it to the algo book or the ordinary one.
@@ -87,6 +88,7 @@ class Client:
         hooks: Hooks | None = None,
         name: str | None = None,
         ssl: SSLContext | str | PathLike[str] | None = None,
+        risk: Risk | None = None,
     ) -> None:
         chosen = option("market", market, "usdm", "coinm")
         where = settings.addresses(chosen, environment, base_url)
@@ -105,15 +107,16 @@ class Client:
             algo_book=option("conditional_orders", conditional_orders, "algo", "legacy") == "algo",
             auto_batch=auto_batch,
             hooks=Hooks() if hooks is None else hooks,
+            risk=risk,
         )
         self._governor: Governor | None = None
-        self._begin(name)
+        self._begin(name, None)
         _forks.in_child(self, Client._begin_again)
 
-    def _begin(self, name: str | None) -> None:
+    def _begin(self, name: str | None, halted: str | None) -> None:
         self._parts: Parts | None = None
         self._latest: Parts | None = None  # also while it opens, and after `close`
-        self._lasting = Lasting(self._settings, name)
+        self._lasting = Lasting(self._settings, name, halted)
         self._store = self._lasting.store
         self._scores = Scores(self._settings.hooks, linear=self._settings.market == "usdm")
         self._store.observers.append(self._scores.note)
@@ -123,7 +126,7 @@ class Client:
         if self._latest is not None:
             _forks.set_aside(self._latest)
             self._latest.session.permits.disown()
-        self._begin(self._store.ids.name)
+        self._begin(self._store.ids.name, self.halted)
 
     def _owner_of(self, lasting: Lasting) -> Parts:
         """The open client, for a handle that it has made."""
@@ -422,6 +425,32 @@ class Client:
             names, since_ms, parts.opened_at
         )
 
+    # Halts and risk limits
+
+    async def halt(self, reason: str, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> None:
+        """Refuse new entries until `resume`, and cancel this client's entries and quotes. Its exits stay, and still go.
+
+        If a cancel fails, that is raised, and it is tried again in the background. The client is halted either way.
+        """
+        if not isinstance(reason, str) or not reason.strip():
+            raise ConfigurationError(f"a halt needs a reason in words, got {values.shown(reason)}")
+        await self._here.gate.halt(reason, times.max_wait(max_wait))
+
+    def resume(self) -> None:
+        """End a halt. If the day's loss is still at its limit, the client halts again."""
+        self._lasting.halt.reason = None
+        if self._latest is not None:
+            self._latest.gate.stand()
+
+    @property
+    def halted(self) -> str | None:
+        """The reason for which the client is halted, or `None`."""
+        return self._lasting.halt.reason
+
+    def risk_usage(self) -> list[RiskUsage]:
+        """Each risk limit that is set, and how much of it is used. It makes no request."""
+        return (self._latest or self._open).gate.watch.usage()
+
     # Streams and market making
 
     def user_stream(self, *, max_buffer: int = 10_000) -> UserStream:
@@ -441,7 +470,14 @@ class Client:
         parts, names = self._here, None if symbols is None else self._symbols(symbols)
         size = values.whole("history", history)
         return Tracker(
-            parts.session, parts.store, parts.reconciler, parts.rulebook, parts.market.mark, names, size
+            parts.session,
+            parts.store,
+            parts.reconciler,
+            parts.rulebook,
+            parts.market.mark,
+            names,
+            size,
+            parts.quoting.unsent,
         )
 
     async def requote(

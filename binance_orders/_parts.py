@@ -33,20 +33,24 @@ from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings
 from binance_orders._session.sockets import SocketKeeper
 from binance_orders._session.tasks import all_of
+from binance_orders._trading import probe
 from binance_orders._trading.brackets.registry import Brackets
 from binance_orders._trading.quotes.quoting import Ladders, Quoting
 from binance_orders._trading.quotes.sending import Sending
+from binance_orders._trading.risk.gate import Gate
+from binance_orders._trading.risk.halting import Halt
 from binance_orders.errors import ClientClosed, OrderError
 
 
 class Lasting:
     """What a client keeps from one opening to the next."""
 
-    def __init__(self, settings: Settings, name: str | None) -> None:
+    def __init__(self, settings: Settings, name: str | None, halted: str | None) -> None:
         self.store = store = OrderStore(name)
         self.orphans = Orphans(store, settings.hooks)
         self.ladders: Ladders = defaultdict(list)
         self.ledger = Ledger(store)
+        self.halt = Halt(halted)
         self.brackets = Brackets(store, self.ledger, settings.hooks.unprotected)
         self.fills = settings.hooks.filled and Fills(settings.hooks.filled)
         if self.fills:
@@ -80,6 +84,7 @@ class Parts:
         sending = Sending(session, sender, self.placing, self.cancelling, rulebook)
         self.quoting = Quoting(sending, store, self.placing, rulebook, feed, self.reconciler, lasting.ladders)
         self.market = Market(session, rulebook, Hub(session), Watch(session))
+        self.gate = Gate(self, self.market, lasting.halt)
         self.closed = asyncio.Event()
         self._closing = False
         self._opening: asyncio.Task[None] | None = None
@@ -107,6 +112,7 @@ class Parts:
         for work in (session.timekeeper.run, self.rulebook.run, self.queries.keep_deposits_true):
             session.tasks.keep(work)
         self.brackets.attach(self)
+        probe.remove_leftovers(self)
         if self._fills and session.settings.credentials is not None:
             self._fills.since_ms, self._fills.clock = (
                 self._fills.since_ms or session.clock.ms(),
@@ -115,6 +121,7 @@ class Parts:
             self.reconciler.follow_everything()
             with contextlib.suppress(OrderError):  # it keeps trying, and fetches what it missed
                 await self.reconciler.load([], UPKEEP)
+        await self.gate.open()
 
     async def close(self, grace: float) -> None:
         """Account for every write, then release every task and connection. A second call waits for the first."""
@@ -131,6 +138,7 @@ class Parts:
             try:
                 self.brackets.attach(None)
                 self.quoting.detach()
+                self.gate.close()
                 self.feed.close()
                 self.market.hub.close()
                 await asyncio.gather(*filter(None, [self._opening]), return_exceptions=True)

@@ -28,6 +28,7 @@ from binance_orders._model.modification import Modification
 from binance_orders._model.order import ConditionalOptions, Order, OrderOptions
 from binance_orders._model.ratios import OrderRatios, RatioWarning, TradingIndicator
 from binance_orders._model.replies import Balance, BookTicker, Leverage, OrderInfo, Position, Trade
+from binance_orders._model.risk import Exposure, Risk, RiskUsage
 from binance_orders._model.rules import Rounding, SymbolRules
 from binance_orders._model.times import Duration, Time
 from binance_orders._model.values import Number
@@ -77,6 +78,7 @@ from binance_orders.errors import (
     ReduceOnlyRejected,
     RegionBlocked,
     Rejected,
+    RiskRefused,
     SwitchLapsed,
     TradingRestricted,
     Withdrawn,
@@ -116,6 +118,7 @@ __all__ = [
     "DuplicateClientOrderId",
     "Duration",
     "Event",
+    "Exposure",
     "FilterRejected",
     "Governor",
     "Hooks",
@@ -165,6 +168,9 @@ __all__ = [
     "RegionBlocked",
     "Rejected",
     "Requote",
+    "Risk",
+    "RiskRefused",
+    "RiskUsage",
     "Rounding",
     "Sent",
     "Side",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from decimal import Decimal
 from typing import Any
 
 from binance_orders._text import printable
@@ -32,6 +33,7 @@ __all__ = [
     "ReduceOnlyRejected",
     "RegionBlocked",
     "Rejected",
+    "RiskRefused",
     "SwitchLapsed",
     "TradingRestricted",
     "Withdrawn",
@@ -71,8 +73,11 @@ class OrderError(BinanceOrdersError):
     def to_dict(self) -> dict[str, Any]:
         """Its class as `error`, its `text`, and those of its attributes that are plain values."""
         names = (it for it in dir(self) if not it.startswith("_"))
+        values = ((it, getattr(self, it)) for it in names)
         plain = {
-            it: value for it in names if isinstance(value := getattr(self, it), str | int | float | None)
+            name: float(it) if isinstance(it, Decimal) else it
+            for name, it in values
+            if isinstance(it, str | int | float | Decimal | None)
         }
         return {"error": type(self).__name__, "text": str(self), **plain}
 
@@ -185,6 +190,22 @@ class BudgetTimeout(NotSent):
 
 class QueueFull(BudgetTimeout):
     """The governor's queue is at its cap."""
+
+
+class RiskRefused(NotSent):
+    """The client's own `Risk` forbids the order, or the client is halted.
+
+    `limit` is the name of the argument, or `"halted"`. `value` is that limit, and `figure` what the order would have
+    brought it to; `figure` is `None` if the limit could not be checked within `max_wait`.
+    """
+
+    def __init__(
+        self, text: str, *, limit: str, value: Decimal | None = None, figure: Decimal | None = None
+    ) -> None:
+        super().__init__(text)
+        self.limit = limit
+        self.value = value
+        self.figure = figure
 
 
 class ConnectionFailed(NotSent):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import math
 from collections.abc import AsyncIterator, Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from binance_orders import (
     OrderInfo,
     OutcomeUnknown,
     Paused,
+    RiskRefused,
     Throttled,
 )
 
@@ -50,6 +52,13 @@ class Metrics:
         self._limit = Gauge("budget_limit", "The size of the limit", ("client", "limit"), **where)
         self._queued = Gauge("queued", "Requests waiting in the governor", ("client",), **where)
         self._degraded = Gauge("degraded", "1 while a shared governor cannot use Redis", ("client",), **where)
+        limit = ("client", "limit", "symbol")
+        self._refusals = Counter("risk_refusals", "Orders that a risk limit refused", limit[:2], **where)
+        self._risk_used = Gauge(
+            "risk_used", "How much of a risk limit is used; NaN if unknown", limit, **where
+        )
+        self._risk_limit = Gauge("risk_limit", "The size of a risk limit", limit, **where)
+        self._halted = Gauge("halted", "1 while the client is halted", ("client",), **where)
 
     def hooks(self, name: str = "default", *, also: Hooks | None = None) -> Hooks:
         """Hooks for `Client(hooks=...)` that feed the counters and histograms, and then call `also`'s."""
@@ -74,6 +83,9 @@ class Metrics:
         def unknown(error: OutcomeUnknown) -> None:
             self._unknown.labels(name, error.action).inc()
 
+        def refused(error: RiskRefused) -> None:
+            self._refusals.labels(name, error.limit).inc()
+
         theirs = also or Hooks()
         return Hooks(
             sent=theirs.sent,
@@ -86,11 +98,13 @@ class Metrics:
             ratio_warning=theirs.ratio_warning,
             filled=theirs.filled,
             unprotected=theirs.unprotected,
+            halted=theirs.halted,
+            refused=_both(refused, theirs.refused),
         )
 
     @contextlib.asynccontextmanager
     async def watching(self, client: Client, name: str = "default") -> AsyncIterator[None]:
-        """Copy an open client's budget to the gauges every second. A scraping thread must not read it itself."""
+        """Copy an open client's budget and risk to the gauges every second. A scraping thread must not read them."""
 
         def copy() -> None:
             budget = client.budget()
@@ -99,6 +113,12 @@ class Metrics:
                 self._limit.labels(name, limit).set(getattr(budget, limit).limit)
             self._queued.labels(name).set(budget.queued)
             self._degraded.labels(name).set(budget.degraded)
+            self._halted.labels(name).set(client.halted is not None)
+            for it in client.risk_usage():
+                self._risk_limit.labels(name, it.limit, it.symbol or "").set(float(it.value))
+                self._risk_used.labels(name, it.limit, it.symbol or "").set(
+                    math.nan if it.used is None else float(it.used)
+                )
 
         async def keep_copying() -> None:
             while True:

@@ -1,5 +1,7 @@
+from unittest import mock
+
 import pytest
-from model import machine, mutants, positions
+from model import limits, machine, mutants, positions
 
 
 @pytest.mark.parametrize("seed", [1, 2])
@@ -13,6 +15,23 @@ def test_nothing_false_is_said(seed):
 def test_brackets_beside_everything_else(seed):
     tally = positions.run(seed)
     assert all(tally[it] for it in ("stop_loss", "cancelled", "brackets checked at rest"))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_no_bug_gets_past_the_risk_limits(seed):
+    tally = limits.run(seed)
+    assert all(
+        tally[it] for it in ("refused for max_position", "fills that grew the position", "exits asked for")
+    )
+
+
+def test_the_model_of_risk_limits_catches_a_guard_that_sees_only_the_position():
+    with (
+        mock.patch("binance_orders._trading.risk.book.claim_of", return_value=None),
+        pytest.raises(AssertionError, match="passed the ceiling"),
+    ):
+        for seed in range(5):
+            limits.run(seed)
 
 
 def test_the_model_catches_a_fault_that_is_put_back():

@@ -14,7 +14,7 @@ from helpers import bid, buy, stop, until
 
 import binance_orders as bo
 from binance_orders import Order
-from binance_orders._cli.strategy import make_market
+from binance_orders._cli.strategy import RISK, make_market
 from binance_orders.sim import _feed
 
 START = 1_723_161_255_000
@@ -99,10 +99,11 @@ async def test_the_book_follows_a_recorded_market_and_is_never_wrong(
 
 @pytest.mark.thorough
 async def test_the_market_maker_runs_a_whole_recording_and_its_tracker_equals_the_books(
-    sim, client, recordings
+    sim, connect, recordings
 ):
     sim.set_latency((0.02, 0.03))
     sim.prepare_replay(path := recordings / "btcusdt_20240808.gz")
+    client = await connect(risk=RISK)
     async with make_market(client, ["BTCUSDT"]) as (tracker, _):
         await sim.replay(path)
         await asyncio.sleep(2)

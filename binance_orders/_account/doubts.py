@@ -57,6 +57,10 @@ class Doubts:
         """Whether anyone needs to know what becomes of an order."""
         return self._is_tracked(record.symbol) or is_own(record)
 
+    def records(self) -> list[OrderRecord]:
+        """Those that are in doubt."""
+        return list(self._doubts)
+
     def next_due(self) -> float:
         """When `resolve` next has work."""
         return min((it.due for it in self._doubts.values()), default=math.inf)

@@ -70,9 +70,9 @@ class Feed:
         return self.channel is not None and self.channel.is_open
 
     @property
-    def is_first(self) -> bool:
-        """Whether no connection came before the present one, so that no gap will be announced."""
-        return self._gap is None and not self._complete_until_ms
+    def gap_ms(self) -> int | None:
+        """While it is down: since when events may be missing."""
+        return self._gap.since if self._gap else None
 
     @property
     def is_current(self) -> bool:

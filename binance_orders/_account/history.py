@@ -26,10 +26,6 @@ _FEW_SYMBOLS = 60  # in a listing, each of which can be asked for its income
 _CLOCK_LAG_MS = 60_000  # any further behind, and our timestamps would be refused
 
 
-class _TooCrowded(NoReply):
-    """One second has more income than can be read."""
-
-
 class History:
     """Each call returns every row in a span of time, oldest first. Its requests go in `lane`."""
 
@@ -61,15 +57,15 @@ class History:
         start: object,
         end: object,
         max_wait: float,
-        listed: Collection[str] | None,
+        listed: Collection[str],
     ) -> list[Income]:
-        """The changes to the wallets in the span. Without the `listed` symbols, a crowded second is not taken apart."""
+        """The changes to the wallets in the span. `listed` are the market's symbols."""
         api, size = self._session.api, self._session.api.trades_page
         read = self._reader(api.income, decode.income, size, max_wait, symbol=symbol, incomeType=kind)
 
         async def all_of_a_second(time: int, found: list[Income]) -> list[Income]:
             """Income has no cursor, so it is asked for by type, and if that is still too much, by symbol."""
-            if listed is None or (symbol and kind):
+            if symbol and kind:
                 raise _too_crowded(time, size, symbol)
             rows: list[Income] = []
             for each in [kind] if kind else sorted({*api.income_types, *(it.income_type for it in found)}):
@@ -88,13 +84,26 @@ class History:
         pager = Pager(read, size, api.income_span * _DAY_MS, 1000, all_of_a_second)
         return await self._fetch(pager, start, end, api.income_reach)
 
+    async def readable_income(self, since_ms: int, max_wait: float) -> tuple[list[Income], list[int]]:
+        """The income since then as far as pages give it, and the seconds that have more than a page."""
+        api, crowded = self._session.api, list[int]()
+
+        async def note(time: int, _: list[Income]) -> list[Income]:
+            crowded.append(time)
+            return []
+
+        read = self._reader(api.income, decode.income, api.trades_page, max_wait)
+        pager = Pager(read, api.trades_page, api.income_span * _DAY_MS, 1000, note)
+        return await self._fetch(pager, since_ms - since_ms % 1000, None, api.income_reach), crowded
+
     async def traded(self, since_ms: int, max_wait: float, among: Collection[str]) -> set[str]:
         """The symbols that may have paid a fee or made a profit since then; all those `among`, if too much has."""
-        try:
-            rows = await self.income(None, None, since_ms - 1000, None, max_wait, None)
-        except _TooCrowded:
-            return set(among)
-        return {it.symbol for it in rows if it.symbol and it.income_type != "FUNDING_FEE"}
+        rows, crowded = await self.readable_income(since_ms, max_wait)
+        return (
+            set(among)
+            if crowded
+            else {it.symbol for it in rows if it.symbol and it.income_type != "FUNDING_FEE"}
+        )
 
     def oldest_ms(self) -> int:
         """The earliest time that is worth asking for."""
@@ -144,13 +153,13 @@ class History:
         return rows
 
 
-def _too_crowded(time: int, size: int, symbol: str | None) -> _TooCrowded:
+def _too_crowded(time: int, size: int, symbol: str | None) -> NoReply:
     when = datetime.fromtimestamp(time / 1000, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
     way = (
         f"read around it, and get {symbol}'s fills from trade_history"
         if symbol
         else "ask for one symbol at a time"
     )
-    return _TooCrowded(
+    return NoReply(
         f"{size} rows of income or more are dated {when}, which is all that Binance will give; {way}"
     )

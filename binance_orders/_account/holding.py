@@ -19,6 +19,7 @@ from binance_orders._orders.lag import LONG_LAG, LONGEST_LAG, LONGEST_LAG_MS, US
 from binance_orders._orders.record import ZERO
 
 _SLACK_MS = 20  # by which a fill and its report may disagree on the time
+_MOST_PASSED = 20
 serials = itertools.count(1)  # they order events where the clock cannot
 
 
@@ -74,6 +75,8 @@ class Holding:
         )
         self._flat_by_ms = 0  # when its first read was asked for, if that had no time
         self._streamed = False  # the report came on the stream's present connection
+        self._gap_serial = 0  # when the stream came back, until a read or the history has covered its absence
+        self._passed: list[tuple[int, Decimal | None]] = []  # reports that a newer one overtook unexplained
         self._tested = False  # a later report has borne out the first move
         self._revised = 0  # the serial at which the past last changed, until a later read agrees
         self._denial: Position | None = None  # a read that disagrees, and may only be old
@@ -110,12 +113,14 @@ class Holding:
 
     @property
     def is_complete(self) -> bool:
-        """Whether it also has what a bracket needs, which may take a read of the history.
+        """Whether no fill can be missing either, which may take a read of the history.
 
         Fills can cancel out between two reads, and who owns what depends on the order in which they came.
         """
-        if self.kept_from is None or not self.is_settled:
-            return self.is_settled
+        if not self.is_settled or not all(map(self._is_borne_out, self._passed)):
+            return False
+        if self.kept_from is None:
+            return True
         return self._report_ms <= self._explained_ms and all(
             map(self._has_its_place, self._stand_ins.values())
         )
@@ -209,12 +214,13 @@ class Holding:
 
     def reconnect(self) -> None:
         """The stream may have missed changes."""
-        self._streamed = False
+        self._streamed, self._gap_serial = False, next(serials)
 
     def stream(self, report: Position, step_back_ms: float) -> None:
         """Take in an event. It is behind only if a read has overtaken it."""
         time = report.update_time or 0
         if self._streamed or time >= self._report_ms - step_back_ms:
+            self._pass_the_report()
             self._adopt(report, time)
             self._streamed, self._explained_ms = True, time
 
@@ -241,7 +247,9 @@ class Holding:
         elif asked.serial > self._revised:
             self._revised = 0
         if self.is_settled:
-            self.read_at, self.agreed_ms = asked.at, asked.ms
+            self.read_at, self._gap_serial = asked.at, self._gap_serial * (asked.serial < self._gap_serial)
+            self._passed = [it for it in self._passed if not self._is_borne_out(it)]
+            self.agreed_ms = self.agreed_ms if self._passed else asked.ms
         return True
 
     def conclude(self, listed: Container[int], since_ms: int, asked: Asked, waited: float) -> None:
@@ -249,7 +257,7 @@ class Holding:
         last, denial = self.moves[-1], self._denial
         until = asked.ms - 1000 * waited * (denial is None)
         if waited >= LONGEST_LAG:
-            self._unordered_until_ms = self._peak_ms
+            self._unordered_until_ms, self._passed = self._peak_ms, []
         # A fill that never shows must not stop it for good.
         since_ms = max(since_ms, asked.ms - 5 * LONGEST_LAG_MS)
         recent = itertools.takewhile(lambda it: it.latest >= since_ms, reversed(self._moves))
@@ -263,6 +271,7 @@ class Holding:
                 self._rebase()
         elif self._cut() is not None:
             self._explained_ms = self._report_ms
+            self._passed = [it for it in self._passed if it[1] is not None and waited < LONG_LAG]
         elif not self._tested or (self._read_agrees and waited >= LONG_LAG):
             self._rebase()
 
@@ -270,6 +279,22 @@ class Holding:
         """It could not be had. What the orders show will do, if it explains the report."""
         if self.is_settled:
             self._explained_ms, self._unordered_until_ms = self._report_ms, self._peak_ms
+            self._passed = []
+
+    def _pass_the_report(self) -> None:
+        """A newer one is about to replace it, and may balance although fills that cancel out are missing."""
+        self._passed = [it for it in self._passed[-_MOST_PASSED:] if not self._is_borne_out(it)]
+        is_unheard = self._gap_serial or self._report_ms > self._explained_ms
+        if self._report_ms and self._cut() is None:
+            self._passed.append((self._report_ms, self.report.position_amt))
+        elif self._report_ms and is_unheard and self.kept_from is not None:
+            self._passed.append((self._report_ms, None))  # only the history can tell
+        self._gap_serial = 0
+
+    def _is_borne_out(self, report: tuple[int, Decimal | None]) -> bool:
+        time, size = report
+        since = itertools.takewhile(lambda it: it.reached >= time - _SLACK_MS, reversed(self.moves))
+        return any(it.after == size and it.earliest <= time + _SLACK_MS for it in since)
 
     def _has_its_place(self, stand_in: Move) -> bool:
         """Whether no fill of the other side can have come between those that it stands in for, or in their instant."""
@@ -346,8 +371,11 @@ class Holding:
 
     def _insert(self, move: Move) -> None:
         moves, index = self._moves, len(self._moves)
-        while index > 1 and _follows(moves[index - 1], move):
-            index -= 1
+        for place in range(len(moves) - 1, 0, -1):
+            if _follows(other := moves[place], move):
+                index = place
+            elif other.trade_id or not move.trade_id or other.latest < move.latest:
+                break  # but a stand-in of the same instant says nothing of the fills before it
         moves.insert(index, move)
         move.reached, self._peak_ms = (
             max(move.latest, moves[index - 1].reached),

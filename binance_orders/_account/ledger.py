@@ -40,6 +40,7 @@ class Ledger:
     def __init__(self, store: OrderStore) -> None:
         self.observers: list[Callable[[str], None]] = []  # they get the symbol that has changed
         self.last_read: Asked | None = None
+        self.unheard_since_ms: int | None = None  # while it is kept without a stream
         self._store = store
         self._begins_ms = 0
         self._first_read: Asked | None = None
@@ -65,7 +66,7 @@ class Ledger:
         if self._begins_ms and all(it.kept_from is None for it in self.holdings()):
             self._store.observers.remove(self.note_order)
             self._store.fill_observers.remove(self._on_fill)
-            self._begins_ms, self._first_read, self.last_read = 0, None, None
+            self._begins_ms, self._first_read, self.last_read, self.unheard_since_ms = 0, None, None, None
 
     # What it knows
 

@@ -55,6 +55,7 @@ class Reconciler:
         self.reader = Reader(session, store, rulebook, queries)
         self.changed = asyncio.Event()
         self.closed = False
+        self.looked_at = 0.0  # when the last look began that was not seen to lag
         self._session = session
         self._store = store
         self._feed = feed
@@ -70,7 +71,8 @@ class Reconciler:
         self._doubts = Doubts(session, store, feed, self.reader, self._is_in_scope, self._wake.set)
         self._seen: set[str] = set()
         self._audits = itertools.count()
-        self._audited_at, self._looked_at = 0.0, session.now()
+        self._audited_at, self._began_looking_at = 0.0, session.now()
+        self._opened_at = session.now()
         self._interval = _AUDIT_AFTER
 
     async def follow(self, scope: Scope) -> None:
@@ -110,11 +112,16 @@ class Reconciler:
         self._add(None)
 
     async def load(self, symbols: Collection[str], lane: int) -> None:
-        """Return once the stream is up and the positions have been read, if they never have."""
-        if self.ledger.last_read is None:
+        """Return once the stream is up and the positions have been read, if they have not since `open`."""
+        if not self.is_loaded:
             await self._feed.ready()
             await self.auditor.read(lane)
             await self.auditor.settle(symbols, lane)
+
+    @property
+    def is_loaded(self) -> bool:
+        """Whether the positions have been read since the client was opened."""
+        return self.ledger.last_read is not None and self.ledger.last_read.at >= self._opened_at
 
     def follow_own(self) -> None:
         """Follow handles and quotes from now until the client closes."""
@@ -132,18 +139,30 @@ class Reconciler:
             self.changed.clear()
             await self.changed.wait()
 
-    def is_synced(self, scope: Scope) -> bool:
-        """Whether the store is true of these symbols."""
-        ledger, read = self.ledger, self.ledger.last_read
+    @property
+    def is_current(self) -> bool:
+        """Whether the stream is on time, any gap is mended, and the positions were read lately."""
+        read = self.ledger.last_read
         return (
             self._feed.is_current
             and self._mended_by is None
             and read is not None
             and self._session.now() < read.at + 2 * _LOOK_EVERY * self._interval
+        )
+
+    def is_synced(self, scope: Scope) -> bool:
+        """Whether the store is true of these symbols."""
+        ledger = self.ledger
+        return (
+            self.is_current
             and not any(scope is None or it.symbol in scope for it in self._doubts.missing)
             and not (ledger.lacks_a_fill() and (scope is None or any(map(ledger.lacks_a_fill, scope))))
             and all(it.is_true for name in scope or [None] for it in ledger.holdings(name))
         )
+
+    def in_doubt(self) -> list[OrderRecord]:
+        """The orders of which something is yet to be fetched."""
+        return self._doubts.records()
 
     def has_seen(self, symbol: str) -> bool:
         """Whether there has been word of an order or a position on a symbol."""
@@ -151,7 +170,8 @@ class Reconciler:
 
     async def look(self) -> bool:
         """Read what is followed, and any gap's history. Returns false if the reads were seen to lag."""
-        asked, since, self._looked_at = self._store.serial, self._gap_ms, self._session.now()
+        asked, since = self._store.serial, self._gap_ms
+        began = self._began_looking_at = self._session.now()
         tracked = None if None in self._scopes else {it for scope in self._scopes for it in scope or ()}
         await all_of(*(self._read_open(tracked, it) for it in self._queries.books(None)))
         current = True
@@ -162,7 +182,9 @@ class Reconciler:
         except OrderError:  # a bracket can do without the history
             await self._read_the_rest(asked)
             raise
-        return await self._read_the_rest(asked) and current
+        if current := await self._read_the_rest(asked) and current:
+            self.looked_at = began
+        return current
 
     async def _read_the_rest(self, asked: int) -> bool:
         current = not self._scopes or await self._read_positions()  # after the fills, so that it is no older
@@ -198,6 +220,9 @@ class Reconciler:
         task, self._task = self._task, None
         if task is not None:
             task.cancel()
+            if (read := self.ledger.last_read) is not None:
+                gaps = self.ledger.unheard_since_ms, self._gap_ms, self._feed.gap_ms, read.ms - LONG_LAG_MS
+                self.ledger.unheard_since_ms = min(filter(None, gaps))
             self._feed.on_connect = self._mended_by = self._gap_ms = None
             self._store.observers.remove(self.review)
             self._looks = []
@@ -261,7 +286,7 @@ class Reconciler:
         """A change that the stream has not told of then fails to be echoed."""
         store, asked, self._audited_at = self._store, self._store.serial, self._session.now()
         recently = self._audited_at - LONGEST_LAG
-        if self._scopes and self._audited_at >= self._looked_at + (_LOOK_EVERY - 0.5) * self._interval:
+        if self._scopes and self._audited_at >= self._began_looking_at + (_LOOK_EVERY - 0.5) * self._interval:
             await self.look()
             return
         read, due = self.ledger.last_read, self._audited_at - (_POSITIONS_EVERY - 0.5) * self._interval
@@ -282,9 +307,9 @@ class Reconciler:
         self.auditor.whole_since = self._session.now()
         for holding in self.ledger.holdings():
             holding.reconnect()
-        read = self.ledger.last_read
-        if read is not None and self._feed.is_first:  # it was kept without a stream
-            self._open_gap(read.ms - LONG_LAG_MS)
+        if (since_ms := self.ledger.unheard_since_ms) is not None:
+            self.ledger.unheard_since_ms = None
+            self._open_gap(since_ms)
         clock = self._session.clock
         self._doubts.began_ms = min(self._doubts.began_ms, clock.ms() + 1000 * clock.error + 1)
         self._look_in(USUAL_LAG, LONG_LAG)

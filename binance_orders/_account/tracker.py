@@ -5,14 +5,18 @@ from __future__ import annotations
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from decimal import Decimal, localcontext
+from functools import partial
 from typing import Self
 
 from msgspec.structs import replace
 
+from binance_orders._account.exposure import Claim, Sides, claim_of, may_take_effect
 from binance_orders._account.reconciler import Reconciler, Scope
 from binance_orders._model import values
 from binance_orders._model.market import Profit
+from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo, Position, Trade
+from binance_orders._model.risk import Exposure
 from binance_orders._model.words import PositionSide
 from binance_orders._orders.record import OrderRecord, Source
 from binance_orders._orders.store import OrderStore
@@ -39,12 +43,14 @@ class Tracker:
         mark: Callable[[str], Decimal | None],
         symbols: list[str] | None,
         history: int,
+        unsent_quotes: Callable[[str], list[tuple[Order, OrderRecord | None]]],
     ) -> None:
         self._clock = session.clock
         self._store = store
         self._reconciler = reconciler
         self._rulebook = rulebook
         self._mark = mark
+        self._unsent_quotes = unsent_quotes
         self._realized: defaultdict[str, Decimal] = defaultdict(Decimal)
         self._fees: defaultdict[str, dict[str, Decimal]] = defaultdict(dict)
         self._unpriced: set[tuple[str, int]] = set()  # fills whose fee and profit are yet to come
@@ -117,6 +123,25 @@ class Tracker:
             return sizes[side] or (net if (net > 0) == (side == "LONG") else Decimal(0))
         add = values.EXACT.add
         return add(sizes["BOTH"], add(sizes["LONG"], sizes["SHORT"]))
+
+    def exposure(self, symbol: str) -> Exposure:
+        """The longest and the shortest that a position could become, if everything on one side traded.
+
+        That is every order that rests, waits for a trigger, is queued, is in flight or has an unknown outcome.
+        In hedge mode, they are the most that the long side and the short side could each become.
+        """
+        name, store, reconciler, sides = self._followed(symbol), self._store, self._reconciler, Sides()
+        counts = partial(may_take_effect, looked_at=reconciler.looked_at)
+        records = {*store.resting[name], *reconciler.in_doubt(), *(it.record for it in store.writes)}
+        claims: dict[object, Claim | None] = {it: claim_of(it, counts) for it in records if it.symbol == name}
+        for level, record in self._unsent_quotes(name):
+            resting = claims.get(record)
+            size = max(level.quantity or Decimal(0), resting.quantity if resting else Decimal(0))
+            claims[record or object()] = Claim.like(level, size)
+        sides.hold(reconciler.ledger.holdings(name))
+        for claim in filter(None, claims.values()):
+            sides.add(claim)
+        return sides.exposure()
 
     def positions(self) -> list[Position]:
         """The positions that are not flat. They have a mark price and profit only while `mark_prices` is live."""

@@ -6,7 +6,7 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable
 
-from binance_orders import BookTicker, Client, Credentials, Governor, Order
+from binance_orders import BookTicker, Client, Credentials, Governor, Order, Risk
 from binance_orders._bench import floor, lag
 from binance_orders._bench.harness import FLOOR, TICKING, US, Calls, Contender, trusting
 from binance_orders.sim import Simulator
@@ -63,7 +63,12 @@ async def _book(url: str, symbol: str, on_bid: Callable[[object], None]) -> None
 
 
 async def trade(
-    url: str, *, key: Credentials | None = None, quotes: bool = False, following: str | None = None
+    url: str,
+    *,
+    key: Credentials | None = None,
+    quotes: bool = False,
+    following: str | None = None,
+    risk: Risk | None = None,
 ) -> None:
     """An order for each tick, or with `quotes` a new bid and ask. `following` is a symbol to keep a book of."""
 
@@ -77,7 +82,9 @@ async def trade(
         )
 
     credentials = key or Credentials(Simulator.api_key, Simulator.secret)
-    client = Client(credentials, base_url=url, ssl=trusting(), transport="websocket", governor=Governor())
+    client = Client(
+        credentials, base_url=url, ssl=trusting(), transport="websocket", governor=Governor(), risk=risk
+    )
     async with client, contextlib.AsyncExitStack() as stack:
         if following is not None:
             await stack.enter_async_context(client.tracker([TICKING, following]))

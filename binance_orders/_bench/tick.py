@@ -10,10 +10,11 @@ from collections import defaultdict
 from functools import partial
 from statistics import median
 
-from binance_orders import BinanceOrdersError, Credentials
+from binance_orders import BinanceOrdersError, Credentials, Risk
 from binance_orders._bench import contenders, floor
 from binance_orders._bench.harness import (
     FLOOR,
+    TICKING,
     US,
     Bench,
     Row,
@@ -27,6 +28,15 @@ from binance_orders.sim import Simulator
 
 _BUSY = f"{US} (busy market)"
 _PATIENCE = 60.0
+_ALL_LIMITS = Risk(
+    max_order=10**6,
+    max_position=10**7,
+    max_total=10**8,
+    max_open_orders=100,
+    price_band="0.5",
+    max_daily_loss=10**6,
+    symbols={TICKING: Risk()},
+)
 
 
 async def tick_to_trade(bench: Bench) -> list[Row]:
@@ -39,6 +49,7 @@ async def tick_to_trade(bench: Bench) -> list[Row]:
         "bare picows": floor.trade_on_picows,
         f"{US} (Ed25519)": partial(contenders.trade, key=Credentials("ed25519", private_key)),
         f"{US} (submit_quotes)": partial(contenders.trade, quotes=True),
+        f"{US} (all risk limits)": partial(contenders.trade, risk=_ALL_LIMITS),
     }
     if "USD_" not in followed:  # a client has one market
         traders[_BUSY] = partial(contenders.trade, following=followed)

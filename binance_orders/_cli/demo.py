@@ -10,6 +10,7 @@ import asyncio
 
 from binance_orders import Client, Credentials, Governor, Order, OrderError, OrderInfo
 from binance_orders._cli.market_maker import generate, quote_while, report
+from binance_orders._cli.strategy import RISK
 from binance_orders._cli.terminal import Progress
 from binance_orders.sim import Simulator
 
@@ -46,7 +47,9 @@ async def _make_market() -> bool:
     print("\nThe example market maker, for 4 s on a generated market")
     async with (
         Simulator(latency=(0.02, 0.03)) as sim,
-        Client(Credentials(sim.api_key, sim.secret), base_url=sim.url, transport="websocket") as client,
+        Client(
+            Credentials(sim.api_key, sim.secret), base_url=sim.url, transport="websocket", risk=RISK
+        ) as client,
     ):
         symbols = ["BTCUSDT", "ETHUSDT"]
         await quote_while(client, symbols, lambda: generate(sim, symbols, 100), 4)

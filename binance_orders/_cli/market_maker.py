@@ -20,7 +20,7 @@ from binance_orders import Client, ConfigurationError, ConnectionFailed, Credent
 from binance_orders._cli import options
 from binance_orders._cli.monitor import Monitor
 from binance_orders._cli.options import count, positive
-from binance_orders._cli.strategy import make_market
+from binance_orders._cli.strategy import RISK, make_market
 from binance_orders.sim import Simulator
 
 Market = Callable[[], Awaitable[object]]  # moves the prices
@@ -58,7 +58,7 @@ async def run(arguments: argparse.Namespace) -> int:
             )
         credentials = Credentials(Simulator.api_key, Simulator.secret)
         client = await stack.enter_async_context(
-            Client(credentials, base_url=url, market=market, transport=arguments.transport)
+            Client(credentials, base_url=url, market=market, transport=arguments.transport, risk=RISK)
         )
         try:
             moving = _move_market(sim, symbols, arguments)

@@ -5,21 +5,20 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from decimal import Decimal
 
-from binance_orders import BookTicker, BookTickers, Client, Order, SymbolRules, Tracker
+from binance_orders import BookTicker, BookTickers, Client, Order, Risk, SymbolRules, Tracker
 
-SIZE_USD, MOST_LOTS, LEVELS = Decimal(120), 10, 3
+RISK = Risk(max_order=1000, max_position=1500, price_band="0.02")  # for the client that runs it
+SIZE_USD, LEVELS = Decimal(120), 3
 SPACING = Decimal("0.00005")  # between levels, as a fraction of the price
 
 
-def ladder(rules: SymbolRules, ticker: BookTicker, position: Decimal) -> list[Order]:
-    """Post-only quotes behind the best prices, without the side that would take the position too far."""
+def ladder(rules: SymbolRules, ticker: BookTicker) -> list[Order]:
+    """Post-only quotes behind the best prices. The client's `RISK` leaves out any that would go too far."""
     lot = rules.round_quantity(SIZE_USD / (rules.contract_size or ticker.bid_price), "up")
     step = max(rules.tick_size, rules.round_price(ticker.bid_price * SPACING))
-    sides = [("BUY", ticker.bid_price, -step)] * (position < MOST_LOTS * lot)
-    sides += [("SELL", ticker.ask_price, step)] * (position > -MOST_LOTS * lot)
     return [
         Order.limit(rules.symbol, side, quantity=lot, price=best + level * away, time_in_force="GTX")
-        for side, best, away in sides
+        for side, best, away in (("BUY", ticker.bid_price, -step), ("SELL", ticker.ask_price, step))
         for level in range(1, LEVELS + 1)
     ]
 
@@ -34,7 +33,7 @@ async def make_market(client: Client, symbols: list[str]) -> AsyncIterator[tuple
         if (ticker := prices.latest(symbol)) is None or not (tracker.synced and switch.healthy):
             client.submit_quotes(symbol, [])
         else:
-            orders = ladder(client.rules(symbol), ticker, tracker.position(symbol))
+            orders = ladder(client.rules(symbol), ticker)
             client.submit_quotes(symbol, orders, tolerance=ticker.bid_price * SPACING / 2, max_wait=1)
 
     def on_price(ticker: BookTicker) -> None:

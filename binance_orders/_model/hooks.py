@@ -13,7 +13,7 @@ from binance_orders._model.plain import Plain
 from binance_orders._model.ratios import RatioWarning
 from binance_orders._model.replies import OrderInfo, Trade
 from binance_orders._text import printable
-from binance_orders.errors import ConfigurationError, OrderError, OutcomeUnknown
+from binance_orders.errors import ConfigurationError, OrderError, OutcomeUnknown, RiskRefused
 
 E = TypeVar("E")
 log = logging.getLogger("binance_orders")
@@ -80,7 +80,8 @@ class Hooks(msgspec.Struct, frozen=True, kw_only=True):
     `OutcomeUnknown` as it is declared. `orphaned` gets the result of each write whose caller was
     cancelled before it could be told. `ratio_warning` gets word that a symbol nears the quantitative rules.
     `filled` gets each of the account's fills once, and keeps the user stream running. `unprotected` gets a `Bracket`
-    that holds more than its resting stops would sell.
+    that holds more than its resting stops would sell. `halted` gets the reason when the client halts, and `refused`
+    each `RiskRefused`.
     """
 
     sent: Callable[[Sent], object] | None = None
@@ -93,6 +94,8 @@ class Hooks(msgspec.Struct, frozen=True, kw_only=True):
     ratio_warning: Callable[[RatioWarning], object] | None = None
     filled: Callable[[Trade], object] | None = None
     unprotected: Callable[[Any], object] | None = None
+    halted: Callable[[str], object] | None = None
+    refused: Callable[[RiskRefused], object] | None = None
 
     def __post_init__(self) -> None:
         for name in self.__struct_fields__:

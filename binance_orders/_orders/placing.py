@@ -64,6 +64,8 @@ class Placing:
             self._check(order, exits)
         except InvalidOrder:
             return None
+        if (gate := self._sender.gate) is not None and not gate.passes(order):
+            return None
         name, rests = self._store.ids.new(ids.PLAIN), not exits and can_rest(order.type, order.time_in_force)
         books = ((order.symbol, False),) if rests else ()
         params, lane = encode.order_params(order, name, False), EXIT if exits else ENTRY
@@ -71,6 +73,8 @@ class Placing:
             return None
         (permit, written), record = sent, self._store.new(order.symbol, False, name, unique=True)
         self._store.add(write := Write("place", record, None, name, params, lane, permit.at, order))
+        if gate is not None:
+            gate.clear(write)
         queued = write.queued = self.queued(write, permit.at + max_wait)
         self._sender.send((queued,), permit, written)
         return write

@@ -70,6 +70,7 @@ class Write:
     request: Request | None = None
     spared: bool = False  # it is `flatten`'s own, which no sweep withdraws
     protects: bool = False  # it is the stop of what a bracket holds, which `flatten` lets through
+    cleared_at: float = 0.0  # when it last passed the risk limits
     wanted: bool = True  # once false, it is never sent again
     lost: bool = False  # it left, and no reply will say what became of it
     none_open: bool = False  # no order that had its client id then can be open and yet unseen

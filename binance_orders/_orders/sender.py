@@ -9,7 +9,7 @@ import math
 import operator
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Self
+from typing import Protocol, Self
 
 from msgspec.structs import force_setattr
 
@@ -60,7 +60,7 @@ class QueuedWrites(QueuedRequest, kw_only=True, eq=False):
     retrying: asyncio.Future[Failure | None] | None = None  # gets what became of the current retry
 
     def granted(self, group: Sequence[Self], permit: Permit) -> None:
-        self.sender.send(group, permit)
+        (self.sender.send if self.sender.gate is None else self.sender.send_if_admitted)(group, permit)
 
     def refused(self, error: NotSent) -> None:
         # A retry that ran out of time reports its cause instead.
@@ -78,6 +78,20 @@ class QueuedWrites(QueuedRequest, kw_only=True, eq=False):
         return [write for write in self.writes if write.unsent]
 
 
+class Gate(Protocol):
+    """The risk limits. `_trading/risk/gate.py` says what each of these does."""
+
+    def passes(self, order: Order) -> bool: ...
+
+    def clear(self, write: Write) -> None: ...
+
+    def admit(self, queued: QueuedWrites) -> bool: ...
+
+    def depart(self, writes: list[Write]) -> None: ...
+
+    async def vet(self, order: Order, deadline: float) -> None: ...
+
+
 class Sender:
     """The only way by which a write leaves, is withdrawn, or is reported."""
 
@@ -85,6 +99,7 @@ class Sender:
         self, session: Session, store: OrderStore, orphans: Orphans, resolver: Resolver, rulebook: Rulebook
     ) -> None:
         self.closing = self.closed = False
+        self.gate: Gate | None = None
         self._session = session
         self._permits = session.permits
         self._hooks = session.settings.hooks
@@ -142,6 +157,16 @@ class Sender:
         else:
             self._permits.refund(permit)
 
+    def send_if_admitted(self, group: Sequence[QueuedWrites], permit: Permit) -> None:
+        """Send writes that have waited for their permit, as far as the risk limits still allow."""
+        if ready := [it for it in group if self._is_admitted(it)]:
+            self.send(ready, permit)
+        else:
+            self._permits.refund(permit)
+
+    def _is_admitted(self, queued: QueuedWrites) -> bool:
+        return self.gate is None or queued.writes[0].action == "cancel" or self.gate.admit(queued)
+
     def _lets_through(self, queued: QueuedWrites) -> bool:
         """Whether writes lack only a permit. Otherwise they are refused, or held and queued later."""
         blocked = False
@@ -154,6 +179,8 @@ class Sender:
             self.fail(queued.writes, ClientClosed("not sent: the client is closed"))
         elif self._refusing and self._is_refused(queued.writes):
             self.fail(queued.writes, Withdrawn("not sent: flatten is under way"))
+        elif self.gate is not None and not self._is_admitted(queued):
+            pass  # it has refused them, or holds them
         elif blocked:
             self._session.tasks.keep(partial(self._hold, queued))
         else:
@@ -337,6 +364,8 @@ class Sender:
     def _depart(self, writes: list[Write], request: Request, at: float = 0.0) -> bool:
         """The moment of writing: leave out what has been withdrawn."""
         session = self._session
+        if self.gate is not None and not at:
+            self.gate.depart(writes)
         if any(map(_result, writes)):
             writes[:] = [write for write in writes if write.result is None]
         clock, now = session.clock, at or session.now()

@@ -35,6 +35,9 @@ class OrderStore:
         self.serial = 0  # counts writes and words, which orders them where the clock cannot
         self.writes: dict[Write, None] = {}  # without a result, or still able to arrive
         self.resting: defaultdict[str, dict[OrderRecord, None]] = defaultdict(dict)  # by symbol
+        self.probes: set[Write] = (
+            set()
+        )  # placed only to be cancelled, which a close must not prevent for good
         self.extra_room = 0
         self.read_until_ms = 0  # the latest change that a read has shown
         self.streaming = False  # endings will be heard of, so resting orders are never forgotten
@@ -46,6 +49,7 @@ class OrderStore:
         self.on_unstreamed: Callable[[OrderRecord, OrderInfo, Write | None], None] | None = None
         self.on_rest: Callable[[OrderRecord], None] = _nothing  # it has no deposit
         self.on_vacate: Callable[[Book], None] = _nothing  # an order that had one is out of its book
+        self.on_forget: Callable[[OrderRecord], None] | None = None
         self.observers: list[Callable[[OrderRecord], None]] = []
         self.fill_observers: list[Callable[[OrderRecord, Trade, Source], None]] = []
         self._records: OrderedDict[OrderRecord, None] = OrderedDict()
@@ -96,18 +100,15 @@ class OrderStore:
         """All that it has."""
         return list(self._records)
 
-    def latest_changed(self, symbol: str | None, algo: bool, heard_since: float) -> OrderRecord | None:
-        """The order in a book, on one symbol or on any, that is known to have changed last."""
-        return max(
-            (
-                it
-                for it in self._records
-                if it.info and it.algo == algo and symbol in (None, it.symbol) and not it.exhausted
-                if it.heard_at > heard_since or it.gone_ms > self.now_ms() - 1000 * (self.now() - heard_since)
-            ),
-            key=lambda it: it.gone_ms if it.gone and not it.ended else (it.info and it.info.update_time) or 0,
-            default=None,
-        )
+    def changed_lately(self, symbol: str | None, algo: bool, heard_since: float) -> list[OrderRecord]:
+        """The orders in a book, on one symbol or on any, that have been heard of or found gone since then."""
+        since_ms = self.now_ms() - 1000 * (self.now() - heard_since)
+        return [
+            it
+            for it in self._records
+            if it.info and it.algo == algo and symbol in (None, it.symbol) and not it.exhausted
+            if it.heard_at > heard_since or it.gone_ms > since_ms
+        ]
 
     def new(self, symbol: str, algo: bool, name: str, *, unique: bool) -> OrderRecord:
         """The record of an order to be placed. Room is made for it later, so as not to hold the order up."""
@@ -472,3 +473,5 @@ class OrderStore:
             namesakes.remove(record)
             if not namesakes:
                 del self._by_name[key]
+        if self.on_forget is not None:
+            self.on_forget(record)

@@ -8,6 +8,7 @@ from yarl import URL
 from binance_orders._governor.governor import Governor
 from binance_orders._model import values
 from binance_orders._model.hooks import Hooks
+from binance_orders._model.risk import Risk
 from binance_orders._transport.route import Route
 from binance_orders._wire import endpoints
 from binance_orders._wire.credentials import Credentials
@@ -33,13 +34,15 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     algo_book: bool
     auto_batch: bool
     hooks: Hooks
+    risk: Risk | None
 
     def __post_init__(self) -> None:
-        optional = ("credentials", "governor")
+        optional = ("credentials", "governor", "risk")
         for name, kind in (
             ("credentials", Credentials),
             ("governor", Governor),
             ("hooks", Hooks),
+            ("risk", Risk),
             ("auto_batch", bool),
         ):
             if not isinstance(value := getattr(self, name), kind) and not (

@@ -33,6 +33,7 @@ from binance_orders.errors import (
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _RECENT, _LAST_REPLIES = 300.0, 2.0
+_MOST_LOOKUPS, _REPLY_TAKES_MS = 10, 500
 _PLAIN = ("LIMIT", "MARKET")
 _HOPELESS = (AuthenticationFailed, RegionBlocked, ClientClosed)
 
@@ -254,10 +255,22 @@ class Flatten:
                 await self._seek(write)
                 self._sought.add(write)
         for algo in desk.queries.books(None):
-            latest = desk.store.latest_changed(self._symbol, algo, recently)
-            if latest is not None and not await self._shows(latest):
+            if not await self._show_the_last(desk.store.changed_lately(self._symbol, algo, recently)):
                 return True
         return False
+
+    async def _show_the_last(self, records: list[OrderRecord]) -> bool:
+        """An order that was found gone may have ended long before, so it speaks only for the time that reads give."""
+        gone = sorted((it for it in records if it.gone and not it.ended), key=lambda it: -it.gone_ms)
+        reached_ms = 0
+        for record in gone[:_MOST_LOOKUPS]:
+            if record.gone_ms > reached_ms + _REPLY_TAKES_MS:
+                if (time := await self._shown_at(record)) is None:
+                    return False
+                reached_ms = max(reached_ms, time)
+        times = {it: it.info.update_time or 0 for it in records if it.info}
+        last = max(times, key=times.__getitem__, default=None)
+        return last is None or times[last] < reached_ms or await self._shown_at(last) is not None
 
     async def _seek(self, write: Write) -> None:
         """Wait until an entry with no reply has shown, or reads have passed the last moment at which it could."""
@@ -278,7 +291,8 @@ class Flatten:
         )
         await find()
 
-    async def _shows(self, record: OrderRecord) -> bool:
+    async def _shown_at(self, record: OrderRecord) -> int | None:
+        """The time of an order's last change as reads give it, or 0 if they give none; `None` if they are behind."""
         session, info = self._desk.session, record.info
         assert info is not None
         rests, filled = record.rests and can_rest(info.type, info.time_in_force), info.executed_qty or 0
@@ -292,14 +306,17 @@ class Flatten:
                     record.symbol, record.algo, self._wait, EXIT, as_listed=True
                 )
                 if any(it.order_id == record.order_id for it in listed):
-                    return rests
+                    return 0 if rests else None
                 # Reads that lag would show an older order as open. So Binance has forgotten it.
-                return record.was_read or record.created_ms < session.clock.ms() - 1000 * _RECENT
+                return (
+                    0 if record.was_read or record.created_ms < session.clock.ms() - 1000 * _RECENT else None
+                )
         except OrderError as error:
             if is_bad_symbol(error):
-                return True
+                return 0
             raise
-        return (rests or not shown.is_open) and (shown.executed_qty or 0) >= filled
+        is_current = (rests or not shown.is_open) and (shown.executed_qty or 0) >= filled
+        return shown.update_time or 0 if is_current else None
 
     @contextlib.contextmanager
     def _noting_errors(self, sweeping: str | None = None) -> Iterator[None]:

@@ -54,21 +54,39 @@ async def _place_and_cancel(desk: Desk, symbol: str, side: str, position_side: s
         position_side=position_side if hedged else None,
     )
     [write] = desk.placing.closing([order], DEFAULT_MAX_WAIT)
-    removed = asyncio.Event()
+    desk.store.probes.add(write)
+    await _remove_soon(desk, write).wait()
+    return write
+
+
+def remove_leftovers(desk: Desk) -> None:
+    """Cancel those that were out when the client last closed."""
+    for write in list(desk.store.probes):
+        _remove_soon(desk, write)
+
+
+def _remove_soon(desk: Desk, write: Write) -> asyncio.Event:
+    """Whatever becomes of its caller. The event is set once that is done, or the client has closed."""
+    over = asyncio.Event()
 
     async def remove() -> None:
         try:
-            pacer, is_lost = retry.Pacer(), isinstance(await write.finished(), OutcomeUnknown)
-            while is_lost or write.record.rests:
-                try:
-                    return await cancel_records(desk, [write.record], DEFAULT_MAX_WAIT)
-                except OrderError as error:
-                    if is_bad_symbol(error):
-                        return
-                await pacer.wait()
+            with desk.session.operation():
+                await _remove(desk, write)
+            desk.store.probes.discard(write)
         finally:
-            removed.set()
+            over.set()
 
-    desk.session.tasks.keep(remove)  # whatever becomes of its caller
-    await removed.wait()
-    return write
+    desk.session.tasks.keep(remove)
+    return over
+
+
+async def _remove(desk: Desk, write: Write) -> None:
+    pacer, is_lost = retry.Pacer(), isinstance(await write.finished(), OutcomeUnknown)
+    while is_lost or write.record.rests:
+        try:
+            return await cancel_records(desk, [write.record], DEFAULT_MAX_WAIT)
+        except OrderError as error:
+            if is_bad_symbol(error):
+                return
+        await pacer.wait()

@@ -1,11 +1,11 @@
-"""The long run. From `tests/`: `python -m model [positions] OPERATIONS [SEED]`, or `python -m model mutants`."""
+"""The long run. From `tests/`: `python -m model [positions|limits] OPERATIONS [SEED]`, or `... mutants`."""
 
 import itertools
 import logging
 import sys
 from collections import Counter
 
-from model import machine, mutants, positions
+from model import limits, machine, mutants, positions
 
 _EXAMPLES = 20
 
@@ -34,8 +34,8 @@ def hunt(name, most=60_000):
 if sys.argv[1] == "mutants":
     for mutant in sys.argv[2:] or mutants.MUTANTS:
         print(f"{mutant}: {hunt(mutant)}", flush=True)
-elif sys.argv[1] == "positions":
+elif sys.argv[1] in ("positions", "limits"):
     logging.getLogger("binance_orders").setLevel(logging.ERROR)
-    long_run(positions.run, *map(int, sys.argv[2:]))
+    long_run({"positions": positions, "limits": limits}[sys.argv[1]].run, *map(int, sys.argv[2:]))
 else:
     long_run(lambda seed: machine.run(seed, _EXAMPLES), *map(int, sys.argv[1:]))

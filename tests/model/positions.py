@@ -43,6 +43,8 @@ STEPS = {
 
 
 class Run:
+    steps = STEPS
+
     def __init__(self, seed, tally):
         self.seed, self.tally = seed, tally
         chance = self.chance = random.Random(seed)
@@ -77,6 +79,7 @@ class Run:
         self.told.clear()
         hooks = bo.Hooks(
             placed=on_placed,
+            refused=self.on_refused,
             unprotected=lambda it: self.reported.add(name_of(it)),
             filled=(lambda it: self.told.update([it.id])) if self.hooked else None,
         )
@@ -91,8 +94,15 @@ class Run:
             recv_window=1,
             name="bot",
             hooks=hooks,
+            **self.options(),
         )
         await persist(self.client.open)
+
+    def options(self):
+        return {}
+
+    def on_refused(self, error):
+        pass
 
     def call(self, coroutine):
         self.calls.append(asyncio.create_task(answer(coroutine)))
@@ -185,9 +195,8 @@ class Run:
         self.check()
         if afresh:
             self.brackets.clear()
-            for (
-                trade
-            ) in self.judge.trades.values():  # a countdown looks to a new process like anyone's cancel
+            # A countdown looks to a new process like anyone's cancel.
+            for trade in self.judge.trades.values():
                 cancelled = any(it.status == "CANCELED" for it in trade.orders["s"][-1:])
                 trade.disowned |= cancelled
             await self.connect()
@@ -364,7 +373,7 @@ class Run:
         sim.set_balance("USDT" if self.market == "usdm" else "X", 10**15)
         sim._exchange.account("main").hedge_mode = self.hedged
         await self.connect()
-        for name in chance.choices(list(STEPS), list(STEPS.values()), k=steps):
+        for name in chance.choices(list(self.steps), list(self.steps.values()), k=steps):
             self.tally["operations"] += 1
             began = now()
             if (waiting := getattr(self, name)()) is not None:
@@ -384,8 +393,9 @@ class Run:
         self.check()
         assert not self.client.brackets(), "a bracket outlived flatten"
 
-    def watch_sweeps(self, stack):
+    def watch(self, stack):
         """A sweep is its caller's wish. So is a countdown, if its process is not there to know better."""
+        self.judge.watch(stack)
         engine, ring = self.sim._exchange.engine, self.sim._exchange._ring
         sweep, counting_down = engine.cancel_all, []
 
@@ -414,16 +424,15 @@ async def persist(call):
         await asyncio.sleep(0.5)
 
 
-def run(seed, steps=300, tally=None):
+def run(seed, steps=300, tally=None, kind=Run):
     """Returns what was counted on the way."""
     tally, crashes = Counter() if tally is None else tally, Crashes()
 
     async def main():
         fake_time.install(asyncio.get_running_loop(), grace=0)
-        one = Run(seed, tally)
+        one = kind(seed, tally)
         with contextlib.ExitStack() as stack:
-            one.judge.watch(stack)
-            one.watch_sweeps(stack)
+            one.watch(stack)
             async with one.sim:
                 try:
                     await one.run(steps)

@@ -142,3 +142,13 @@ async def test_a_stop_entry_that_fired_unseen_keeps_its_protection(client, sim):
     with pytest.raises(bo.NotFlat):
         await client.flatten(max_wait=10)
     assert [it.trigger_price for it in sim.open_orders()] == [58000]
+
+
+async def test_an_order_that_ended_unseen_long_ago_does_not_vouch_for_lagging_reads(client, sim):
+    await client.place(bid(59900))
+    sim.expire_order(sim.open_orders()[0].order_id)
+    await asyncio.sleep(30)
+    sim.delay_reads(5)
+    await client.place(buy(1, response_type="RESULT"))
+    await client.flatten("BTCUSDT")
+    assert sim.position("BTCUSDT") == 0

@@ -452,3 +452,51 @@ async def test_a_bracket_ends_although_its_client_closed_before_the_sweep_was_he
     await client.close(0)
     await client.open()
     await until(lambda: trade.outcome == "cancelled")
+
+
+@pytest.mark.parametrize("how", ["reopened", "reconnected", "without order events", "in one instant"])
+async def test_anothers_round_trip_ends_the_share_although_a_later_fill_balances(connect, sim, how):
+    client, other = await connect(), await connect()
+    trade = await client.bracket(buy(1), stop_loss=58000)
+    await asyncio.sleep(15)
+    if how == "reopened":
+        await client.close(0)
+    elif how == "reconnected":
+        sim.cut_sockets(api=False)
+    else:
+        for event in ("TRADE_LITE", "ORDER_TRADE_UPDATE"):
+            sim.drop_events(2 if event == "TRADE_LITE" else 4, event=event)
+    await other.place(sell(1))
+    await asyncio.sleep(0 if how == "in one instant" else 0.1)
+    await other.place(buy(1))
+    if how == "reopened":
+        await asyncio.sleep(300)
+        await client.open()
+    await asyncio.sleep(0.3)
+    await other.place(buy(2))
+    assert (await trade.close(), sim.position(S)) == ("cancelled", 3)
+
+
+async def test_a_sale_is_not_taken_from_two_shares_when_a_release_is_heard_of_late(connect, sim):
+    bare = []
+    client, other = await connect(hooks=bo.Hooks(unprotected=bare.append)), await connect()
+    await client.bracket(buy(2), stop_loss=58000)
+    newer = await client.bracket(buy(3), stop_loss=57000)
+    await asyncio.sleep(16)
+    sim.drop_events(event="ALGO_UPDATE")
+    await other.cancel(S, order_id=newer.stop_loss.info.order_id, conditional=True)
+    await asyncio.sleep(0.5)
+    await other.place(sell(2))
+    await asyncio.sleep(60)
+    assert sum(it.held for it in bare) + sum(size for _, size in stops(sim)) == sim.position(S) == 3
+
+
+async def test_a_target_waits_for_its_fill_beside_a_position_that_was_opened_while_closed(connect, sim):
+    client, other = await connect(), await connect()
+    await client.bracket(buy(1), stop_loss=58000)
+    await client.close(0)
+    await other.place(buy(1, "ETHUSDT"))
+    await asyncio.sleep(5)
+    await client.open()
+    await client.bracket(bid(2990, 1, "ETHUSDT"), stop_loss=2900, take_profit=3100)
+    assert "TAKE_PROFIT_MARKET" not in [it.type for it in sim.orders("ETHUSDT")]

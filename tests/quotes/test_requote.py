@@ -7,7 +7,7 @@ from helpers import at_second, bid, buy, end, fleeting, takes, until, writes
 
 import binance_orders as bo
 from binance_orders import Order
-from binance_orders._cli.strategy import make_market
+from binance_orders._cli.strategy import RISK, make_market
 from binance_orders._trading.quotes import plan
 from binance_orders.sim import Fault
 
@@ -174,7 +174,9 @@ async def test_overlapping_and_cancelled_ladders_under_faults_end_at_the_last(co
 
 
 @pytest.mark.parametrize("killed", [False, True])
-async def test_the_example_market_maker(client, sim, killed):
+async def test_the_example_market_maker(connect, sim, killed):
+    client = await connect(risk=RISK)
+
     async def quote():
         async with make_market(client, ["BTCUSDT"]):
             await asyncio.sleep(30)

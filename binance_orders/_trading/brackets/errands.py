@@ -22,7 +22,7 @@ from binance_orders.errors import NotOpen
 def is_crowded(desk: Desk, legs: Legs, holding: Holding, share: Decimal) -> bool:
     """Whether anything else holds a position that a bracket's exits could reach, or has an order to open one."""
     size = holding.size if legs.exit_side == "SELL" else holding.size.copy_negate()
-    if size > share and holding.is_settled:
+    if size > share and (holding.is_settled or legs.entry.handle is None):
         return True
     side = ("BUY" if legs.exit_side == "SELL" else "SELL", legs.position_side or "BOTH")
     others = (it.info for it in desk.store.resting[legs.symbol] if it.client_order_id != legs.entry.name)

@@ -72,6 +72,8 @@ async def open_bracket(desk: Desk, runner: Runner, entry: Order, max_wait: float
         await desk.placing.check_twice([entry], max_wait)
         for role, trigger in runner.wishes.triggers.items():
             await check_exit(desk, runner.legs, role, trigger, _FIELDS[role], max_wait)
+        if desk.sender.gate is not None:  # so that no exit is placed for an entry that cannot follow
+            await desk.sender.gate.vet(entry, deadline)
         with contextlib.suppress(OrderError, TimeoutError):  # the exits protect it meanwhile
             async with asyncio.timeout(_LONGEST_LOAD):
                 await desk.reconciler.load([entry.symbol], EXIT)
@@ -102,7 +104,7 @@ def call_off(desk: Desk, runner: Runner, cause: str) -> None:
 async def _place_exit(desk: Desk, runner: Runner, role: str, entry: Order, deadline: float) -> None:
     wishes = runner.wishes
     _require_going(runner)
-    runner.crowded |= role == TARGET and desk.reconciler.ledger.last_read is None  # for all that is known
+    runner.crowded |= role == TARGET and not desk.reconciler.is_loaded  # for all that is known
     now = runner.situation(desk)
     if role == TARGET and (now.crowded or wishes.after_fill):
         wishes.after_fill.add(TARGET)

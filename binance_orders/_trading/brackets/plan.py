@@ -122,7 +122,10 @@ def _open(now: Situation) -> list[Step]:
             return [Look(orders=True)]
         return [Become(State.CLOSING if stop.info and stop.info.status == "EXPIRED" else State.RELEASING)]
     steps = _fit(now, STOP) + ([] if taken_away(legs, TARGET) else _fit(now, TARGET))
-    return steps + (_sell(now, now.wishes.to_sell) if now.wishes.to_sell else [])
+    if now.wishes.to_sell:
+        return steps + _sell(now, now.wishes.to_sell)
+    wants_to_shrink = share.size and legs.exceed(share.size) and not (now.sure or now.looked or steps)
+    return [Look()] if wants_to_shrink else steps
 
 
 def _closing(now: Situation) -> list[Step]:

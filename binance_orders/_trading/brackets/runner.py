@@ -185,6 +185,8 @@ class Runner:
             return
         self._take_results(desk)
         now = self.situation(desk)
+        if now.sure and now.share.ended:
+            self._shares.act_on()
         steps = [] if self.sweeps and self.state is not State.CLOSING else plan.plan(now)
         delisted = self.trouble and (is_bad_symbol(self.trouble) or not desk.rulebook.lists(self.legs.symbol))
         if delisted and self.state is not State.OPENING:

@@ -84,6 +84,7 @@ class Shares:
         self._released: dict[Id, int] = {}
         self._presumed: dict[Id, Decimal] = {}  # signed
         self._base: dict[Id, Share] = {}
+        self._acted_on_ms = 0
         self._folded = 0  # the moves in `_base`
         self._latest: dict[Id, Share] = {}
         holding.rewritten_from = 0
@@ -104,7 +105,11 @@ class Shares:
     def release(self, key: Id, time: int) -> None:
         """A bracket has left its share to whoever wants it."""
         if key not in self._released:
-            self._released[key], self.holding.rewritten_from = time, 0
+            self._released[key], self.holding.rewritten_from = max(time, self._acted_on_ms + 1), 0
+
+    def act_on(self) -> None:
+        """A bracket is ending because its share has. A release that is heard of later must not give that back."""
+        self._acted_on_ms = self.holding.moves[-1].latest
 
     def presume(self, key: Id, size: Decimal) -> None:
         """A bracket's entry is older than the history, so it is taken to own up to this much of what there was then."""

@@ -39,8 +39,11 @@ def assign(quotes: list[Quote], levels: list[Order], tolerance: Decimal) -> None
         alike = spare[kind]
         if tolerance:
             wanted = [it for it in wanted if not _keep_nearest(it, alike, tolerance, crossed)]
-        alike.sort(key=lambda it: (it[1].record is None, it[0] is None, it[0] or ()))
-        wanted.sort(key=lambda it: it.price or ZERO)
+        # From the best price outwards, so that if a level must be left out, it is the furthest.
+        is_bid = unmatched[kind][0].side == "BUY"
+        alike.sort(key=lambda it: it[0] or (), reverse=is_bid)
+        alike.sort(key=lambda it: (it[1].record is None, it[0] is None))
+        wanted.sort(key=lambda it: it.price or ZERO, reverse=is_bid)
         for level, (_, quote) in zip(wanted, alike, strict=False):
             quote.level = level
         quotes += (Quote(it, kind, level=it) for it in wanted[len(alike) :])

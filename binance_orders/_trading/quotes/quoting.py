@@ -26,7 +26,14 @@ from binance_orders._trading.quotes.call import Call, Requote, Wanted
 from binance_orders._trading.quotes.ladder import Ladder
 from binance_orders._trading.quotes.quote import Quote, State, kind_of
 from binance_orders._trading.quotes.sending import Sending
-from binance_orders.errors import BudgetTimeout, ClientClosed, InvalidOrder, OrderError, PostOnlyRejected
+from binance_orders.errors import (
+    BudgetTimeout,
+    ClientClosed,
+    InvalidOrder,
+    OrderError,
+    PostOnlyRejected,
+    RiskRefused,
+)
 
 Ladders = defaultdict[str, list[Quote]]  # by symbol; a client keeps them from one opening to the next
 
@@ -134,6 +141,13 @@ class Quoting:
         """Those that have quotes, or are about to."""
         return {symbol for each in (self._quotes, self._early) for symbol, it in each.items() if it}
 
+    def unsent(self, symbol: str) -> list[tuple[Order, OrderRecord | None]]:
+        """The levels that wait for their turn, each with the order that is to be moved to it."""
+        waiting = (it for it in self._quotes.get(symbol, ()) if it.state in (State.QUEUED, State.BLOCKED))
+        serial, early = self._early.get(symbol, (None, None))
+        levels = early.levels if early and serial == self._latest[symbol] else []
+        return [(it.level, it.record) for it in waiting if it.level] + [(it, None) for it in levels]
+
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         """Meanwhile new ladders wait, since there may be quotes to take up."""
@@ -213,7 +227,7 @@ class Quoting:
 
     def _report(self, symbol: str, errors: list[OrderError]) -> None:
         for error in errors:
-            routine = isinstance(error, BudgetTimeout | PostOnlyRejected)
+            routine = isinstance(error, BudgetTimeout | PostOnlyRejected | RiskRefused)
             log.log(logging.INFO if routine else logging.WARNING, "a quote on %s failed: %s", symbol, error)
             self._sender.orphans.add(error)
 

@@ -1,0 +1,122 @@
+"""The worst case: what a position could become if every order that may still trade did. Synchronous."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from typing import NamedTuple
+
+from binance_orders._account.holding import Holding
+from binance_orders._model.order import Order, only_reduces
+from binance_orders._model.replies import OrderInfo
+from binance_orders._model.risk import Exposure
+from binance_orders._model.values import EXACT
+from binance_orders._orders.lag import LONGEST_LAG
+from binance_orders._orders.record import ZERO, OrderRecord, Write, can_rest
+
+_add, _subtract = EXACT.add, EXACT.subtract
+_ANY_SIZE = Decimal(10**30)  # of an order that closes the whole position
+
+
+class Claim(NamedTuple):
+    """What one order can still do to a position."""
+
+    buys: bool
+    quantity: Decimal
+    reduces: bool
+    rests: bool
+    hedged: bool
+
+    @classmethod
+    def like(cls, order: Order | OrderInfo, quantity: Decimal | None) -> Claim:
+        """That of an order which has this much left."""
+        return cls(
+            order.side == "BUY",
+            _ANY_SIZE if order.close_position else quantity or ZERO,
+            only_reduces(order),
+            can_rest(order.type, order.time_in_force),
+            order.position_side in ("LONG", "SHORT"),
+        )
+
+
+def may_take_effect(write: Write, looked_at: float) -> bool:
+    """A write with no result may. So may a lost one, until the open orders are read well after its last chance."""
+    return write.result is None or (write.lost and write.arrives_by + LONGEST_LAG > looked_at)
+
+
+def claim_of(record: OrderRecord, counts: Callable[[Write], bool]) -> Claim | None:
+    """By the largest size that it has, or that a write which `counts` would give it."""
+    info, child = record.info, record.child
+    order: Order | OrderInfo | None = info
+    size = None
+    if info is not None:
+        if child is not None and (child.info is not None or child.exhausted):
+            return None  # the order that its trigger created has taken over
+        if not info.is_open and not (child is not None and record.streamed_serial):
+            return None
+        # One that has left its book stays counted until it is known what it traded.
+        size = None if record.unlisted else info.orig_qty or ZERO
+    for write in record.writes:
+        terms = write.terms
+        if terms is not None and (info is None or write.action == "modify") and counts(write):
+            size = max(size or ZERO, terms.quantity or ZERO)
+            order = order or (terms if isinstance(terms, Order) else _presumed(write))
+    if size is None or order is None:
+        return None
+    if traded := max(record.filled, (info and info.executed_qty) or ZERO):
+        size = max(ZERO, _subtract(size, traded))
+    return Claim.like(order, size)
+
+
+def _presumed(change: Write) -> OrderInfo:
+    """The order that a modification names, if there has been no word of it."""
+    side, reduces = getattr(change.terms, "side", None), getattr(change.terms, "reduce_only", False)
+    return OrderInfo(change.order_id, "", change.record.symbol, "NEW", side, "LIMIT", reduce_only=reduces)
+
+
+class Sides:
+    """One symbol's position, and the sums of its orders' claims. Pairs are indexed by `Claim.buys`."""
+
+    __slots__ = ("hedged", "held", "net", "opening", "orders", "reducing")
+
+    def __init__(self) -> None:
+        self.net = ZERO  # in one-way mode
+        self.held = [ZERO, ZERO]  # in hedge mode: the sizes of the short side and the long one
+        self.opening = [ZERO, ZERO]
+        self.reducing = [ZERO, ZERO]
+        self.orders = 0
+        self.hedged = False
+
+    def hold(self, holdings: Iterable[Holding]) -> None:
+        """Take the position from the ledger."""
+        sizes = {it.side: it.size for it in holdings}
+        self.net, self.held = (
+            sizes.get("BOTH", ZERO),
+            [sizes.get(it, ZERO).copy_abs() for it in ("SHORT", "LONG")],
+        )
+        self.hedged = any(self.held) or (self.hedged and not self.net)
+
+    def add(self, claim: Claim) -> None:
+        sums = self.reducing if claim.reduces else self.opening
+        sums[claim.buys] = _add(sums[claim.buys], claim.quantity)
+        self.orders += claim.rests
+        self.hedged = claim.hedged or (self.hedged and any(self.held))
+
+    def remove(self, claim: Claim) -> None:
+        sums = self.reducing if claim.reduces else self.opening
+        sums[claim.buys] = _subtract(sums[claim.buys], claim.quantity)
+        self.orders -= claim.rests
+
+    def against(self, buys: bool) -> Decimal:
+        """The size of the one-way position that this side's orders would first have to close."""
+        return max(ZERO, self.net.copy_negate() if buys else self.net)
+
+    def reach(self, buys: bool) -> Decimal:
+        """How long, or else how short, the position could become. Reducing orders are taken to trade first."""
+        size = self.net if buys else self.net.copy_negate()
+        if size < 0:
+            size = min(ZERO, _add(size, self.reducing[buys]))
+        return _add(size or self.held[buys], self.opening[buys])
+
+    def exposure(self) -> Exposure:
+        return Exposure(self.reach(True), EXACT.minus(self.reach(False)))

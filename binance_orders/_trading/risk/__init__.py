@@ -1,0 +1,1 @@
+"""Risk limits and halts."""

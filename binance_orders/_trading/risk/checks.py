@@ -1,0 +1,133 @@
+"""Whether an entry fits the limits. It reads the book, and changes nothing."""
+
+from __future__ import annotations
+
+from decimal import Decimal
+from typing import NamedTuple
+
+from binance_orders._account.exposure import Claim, claim_of
+from binance_orders._model.order import Order
+from binance_orders._model.risk import Risk
+from binance_orders._model.values import EXACT, plain
+from binance_orders._orders.record import ZERO, Write, can_rest
+from binance_orders._trading.risk.book import Book, Line
+from binance_orders.errors import RiskRefused
+
+_add, _subtract, _multiply = EXACT.add, EXACT.subtract, EXACT.multiply
+
+
+class Entry(NamedTuple):
+    """A placement or a modification, as the limits see it. `growth` is what it adds to its side."""
+
+    buys: bool
+    quantity: Decimal
+    growth: Decimal
+    price: Decimal | None
+    trigger: Decimal | None
+    rests: bool
+    is_new: bool
+
+
+def entry_in(order: Order, line: Line) -> Entry | None:
+    """`None` for an exit: an order that only reduces, or a stop that is for no more than the position it guards."""
+    if order.is_exit:
+        return None
+    buys, quantity = order.side == "BUY", order.quantity or ZERO
+    if order.type == "LIMIT" or order.type == "MARKET":
+        return Entry(
+            buys, quantity, quantity, order.price, None, can_rest(order.type, order.time_in_force), True
+        )
+    if _add(line.sides.opening[buys], quantity) <= line.sides.against(buys):
+        return None
+    return Entry(
+        buys, quantity, quantity, order.price, order.trigger_price or order.activate_price, True, True
+    )
+
+
+def entry_of(write: Write, book: Book) -> Entry | None:
+    """The same for a write that is not counted yet. A modification that only shrinks its order is an exit too."""
+    record, terms = write.record, write.terms
+    if isinstance(terms, Order):
+        return entry_in(terms, book.line(record.symbol))
+    after = claim_of(record, lambda it: it is write or book.counts(it))
+    if terms is None or after is None or after.reduces:
+        return None
+    before, info, quantity = claim_of(record, book.counts), record.info, terms.quantity or ZERO
+    if info is not None and before and terms.price == info.price and quantity <= (info.orig_qty or ZERO):
+        return None
+    growth = _subtract(after.quantity, before.quantity if before else ZERO)
+    return Entry(after.buys, quantity, growth, terms.price, None, True, False)
+
+
+def breach(entry: Entry, line: Line, book: Book, risk: Risk) -> RiskRefused | None:
+    """The first limit that it would break. The marks and the positions must be current."""
+    mark, price, buys = line.mark, entry.price, entry.buys
+    market = entry.trigger or mark  # where it will be when the order reaches the book
+    if line.price_band and price and _subtract(price, market).copy_abs() > _multiply(market, line.price_band):
+        away, base = (
+            EXACT.divide(_subtract(price, market).copy_abs(), market),
+            "trigger" if entry.trigger else "mark",
+        )
+        text = f"the price {plain(price)} is {away:.2%} from {line.symbol}'s {base} of {plain(market)}"
+        return _refusal("price_band", line.price_band, away, text)
+    highest = (price if buys else max(price, market)) if price else market  # at which it can trade
+    if line.max_order and (value := _multiply(entry.quantity, line.unit(highest))) > line.max_order:
+        return _refusal(
+            "max_order", line.max_order, value, f"this {line.symbol} order is worth {_usd(value)}"
+        )
+    if entry.rests and entry.is_new and (most := line.max_open_orders or risk.max_open_orders):
+        count, where = (
+            (line.sides.orders, f" on {line.symbol}") if line.max_open_orders else (book.orders, "")
+        )
+        if count >= most:
+            text = f"this would make {count + 1} open orders{where}"
+            return _refusal("max_open_orders", Decimal(most), Decimal(count + 1), text)
+    if entry.growth <= 0 or _only_brings_down(entry, line):
+        return None
+    if line.max_position:
+        value = _multiply(_add(line.sides.reach(buys), entry.growth), line.unit(max(mark, highest)))
+        if value > line.max_position:
+            text = f"{line.symbol} could become {'long' if buys else 'short'} by {_usd(value)}"
+            return _refusal("max_position", line.max_position, value, f"{text}, with its open orders")
+    if (
+        risk.max_total
+        and (value := _multiply(line.largest(buys, entry.growth), line.unit(mark))) > line.value
+    ):
+        total = _add(book.total, _subtract(value, line.value))
+        if total > risk.max_total:
+            text = f"the positions could come to {_usd(total)}, with their open orders"
+            return _refusal("max_total", risk.max_total, total, text)
+    return None
+
+
+def needs_its_offset(claim: Claim | None, line: Line) -> bool:
+    """Whether an order that is counted would break `max_position`, were there no position on the other side."""
+    if not (claim and line.max_position and line.sides.against(claim.buys)) or claim.reduces:
+        return False
+    return not line.unit(line.mark) or is_over(line, line.sides.opening[claim.buys])
+
+
+def is_over(line: Line, size: Decimal) -> bool:
+    """Whether a position of this size breaks `max_position` at the mark."""
+    return line.max_position is not None and _multiply(size, line.unit(line.mark)) > line.max_position
+
+
+def loss_refusal(limit: Decimal, loss: Decimal) -> RiskRefused:
+    """That of an entry once the day's loss has reached its limit."""
+    return _refusal("max_daily_loss", limit, loss, f"today's loss is {_usd(loss)}")
+
+
+def _only_brings_down(entry: Entry, line: Line) -> bool:
+    """An order that trades at once need not reckon with the stops and reducing orders that are still waiting."""
+    sides = line.sides
+    return not entry.rests and _add(sides.opening[entry.buys], entry.growth) <= sides.against(entry.buys)
+
+
+def _refusal(limit: str, value: Decimal, figure: Decimal, text: str) -> RiskRefused:
+    return RiskRefused(
+        f"not sent: {limit} is {plain(value)}, and {text}", limit=limit, value=value, figure=figure
+    )
+
+
+def _usd(value: Decimal) -> str:
+    return f"{value:.2f} USD"

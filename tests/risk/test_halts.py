@@ -1,0 +1,147 @@
+"""Halts, by hand and at the day's loss."""
+
+import asyncio
+import dataclasses
+from decimal import Decimal
+
+import pytest
+from helpers import bid, buy, sell, spend_the_window, stop, until
+
+import binance_orders as bo
+from binance_orders import Order, Risk
+from binance_orders.sim import Fault
+
+S = "BTCUSDT"
+
+
+def loss(client):
+    return next(it.used for it in client.risk_usage() if it.limit == "max_daily_loss")
+
+
+@pytest.fixture(autouse=True)
+async def at_noon(sim):
+    sim.step_clock((43_201 - sim.time()) % 86_400)
+
+
+async def test_a_halt_takes_this_clients_entries_and_quotes_and_nothing_else(connect, sim):
+    told = []
+    client, other = await connect(hooks=bo.Hooks(halted=told.append)), await connect()
+    theirs = await other.place(bid(58500))
+    held = await client.bracket(buy(1), stop_loss=58000, take_profit=62000)
+    waiting = await client.bracket(bid(59000), stop_loss=57000)
+    guard, *_ = await client.place_many(
+        [stop(), bid(), Order.stop_market(S, "BUY", quantity=1, trigger_price=61000)]
+    )
+    await client.requote(S, [bid(59500)])
+    sim.inject(Fault.LATE, seconds=1)
+    client.submit(bid(59100))
+    await spend_the_window(client)
+    queued = client.submit(bid(59200))
+    await client.halt("the feed looks wrong")
+    await client.halt("and again")
+    assert (client.halted, told, await waiting.done()) == (
+        "the feed looks wrong",
+        [client.halted],
+        "unfilled",
+    )
+    kept = theirs, guard, held.stop_loss.info, held.take_profit.info
+    assert {it.order_id for it in sim.open_orders()} == {it.order_id for it in kept}
+    await client.close()
+    await client.open()
+    for call in (queued.accepted(), client.place(buy()), client.bracket(buy(), stop_loss=58000)):
+        with pytest.raises(bo.RiskRefused, match="halted: the feed looks wrong") as caught:
+            await call
+        assert caught.value.limit == "halted"
+    assert [it.limit for it in (await client.requote(S, [bid()])).errors] == ["halted"]
+    client.resume()
+    assert (client.halted, client._open.sender.gate, len((await client.requote(S, [bid()])).placed)) == (
+        None,
+        None,
+        1,
+    )
+
+
+async def test_a_halt_whose_cancel_fails_says_so_and_keeps_trying(client, sim):
+    await client.place(bid())
+    sim.inject(Fault.UNAVAILABLE, method="DELETE", times=12)
+    with pytest.raises(bo.OrderError):
+        await client.halt("now")
+    assert client.halted == "now"
+    await until(lambda: not sim.open_orders())
+
+
+@pytest.mark.parametrize(("market", "order"), [("usdm", buy(1)), ("coinm", buy(600, "BTCUSD_PERP"))])
+async def test_an_unrealised_loss_halts_and_the_halt_stays(connect, sim, market, order):
+    client = await connect(market=market, risk=Risk(max_daily_loss=500))
+    await client.place_many([order, bid(50000, order.quantity, order.symbol)])
+    sim.set_price(order.symbol, 59600)
+    await asyncio.sleep(3)
+    assert client.halted is None and loss(client) == pytest.approx(Decimal(430), abs=1)
+    sim.set_price(order.symbol, 59500)
+    await until(lambda: client.halted and not sim.open_orders(), 2)
+    assert "max_daily_loss is 500, and today's loss is 5" in client.halted
+    client.resume()
+    with pytest.raises(bo.RiskRefused, match="halted"):
+        await client.place(order)
+    sim.set_price(order.symbol, 61000)
+    await asyncio.sleep(5)
+    assert client.halted
+    client.resume()
+    await client.place(order)
+
+
+async def test_profit_fees_and_funding_count_once_and_survive_a_restart_but_not_midnight(connect, sim):
+    client, before = (
+        await connect(risk=Risk(max_daily_loss=500)),
+        sim._exchange.account("main").wallets["USDT"],
+    )
+    await client.place(buy(1))
+    sim.pay_funding(S, "0.001")
+    sim.set_price(S, 59700)
+    await asyncio.sleep(2)
+    await client.place(sell(1, reduce_only=True))
+    lost = before - sim._exchange.account("main").wallets["USDT"]
+    for pause in (0.1, 15, 700):
+        await asyncio.sleep(pause)
+        assert (loss(client), client.halted) == (lost, None) and lost > 400
+    await client.close()
+    restarted = await connect(risk=Risk(max_daily_loss=400))
+    assert restarted.halted and loss(restarted) == lost
+    await restarted.close()
+    sim.step_clock(86_390 - sim.time() % 86_400)
+    await restarted.open()
+    await asyncio.sleep(15)
+    assert restarted.halted and loss(restarted) == 0
+    restarted.resume()
+    await restarted.place(buy())
+
+
+@pytest.mark.parametrize("event", ["ACCOUNT_UPDATE", "ORDER_TRADE_UPDATE"])
+async def test_a_loss_is_not_counted_twice_as_it_is_realised(connect, sim, event):
+    client = await connect(risk=Risk(max_daily_loss=500))
+    await client.place(buy(1))
+    sim.set_price(S, 59700)
+    await asyncio.sleep(15)
+    sim.drop_events(2, event=event)
+    await client.place(sell(1, reduce_only=True))
+    await asyncio.sleep(15)
+    assert client.halted is None and 350 < loss(client) < 370
+
+
+async def test_entries_wait_for_the_days_income(connect, sim):
+    sim.inject(Fault.UNAVAILABLE, path="income", times=10**6)
+    client = await connect(risk=Risk(max_daily_loss=500))
+    with pytest.raises(bo.RiskRefused, match="income has not been read"):
+        await client.place(buy(), max_wait=1)
+
+
+async def test_a_second_with_more_fills_than_income_can_show_is_counted_whole(connect, sim):
+    other = await connect()
+    await other.place(buy(1))
+    trades = sim._exchange.account("main").trades
+    first = trades[0]
+    trades.extend(
+        dataclasses.replace(first, trade_id=first.trade_id + it, fee=Decimal(1)) for it in range(1, 1500)
+    )
+    await asyncio.sleep(200)
+    assert loss(await connect(risk=Risk(max_daily_loss=10**6))) == pytest.approx(1499 + first.fee, abs=1)
