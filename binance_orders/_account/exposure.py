@@ -13,6 +13,7 @@ from binance_orders._model.risk import Exposure
 from binance_orders._model.values import EXACT
 from binance_orders._orders.lag import LONGEST_LAG
 from binance_orders._orders.record import ZERO, OrderRecord, Write, can_rest
+from binance_orders._orders.store import OrderStore
 
 _add, _subtract = EXACT.add, EXACT.subtract
 _ANY_SIZE = Decimal(10**30)  # of an order that closes the whole position
@@ -39,8 +40,13 @@ class Claim(NamedTuple):
         )
 
 
-def may_take_effect(write: Write, looked_at: float) -> bool:
+def may_take_effect(write: Write, store: OrderStore, looked_at: float) -> bool:
     """A write with no result may. So may a lost one, until the open orders are read well after its last chance."""
+    if (shown := write.proof) is not None and shown is not write.record and not shown.placed_ms:
+        # Under a caller's own id, the stream's word makes a second record. That stands for one placement.
+        alike = (it for it in store.writes_on(shown) if it.proof is shown and it.action == "place")
+        if write is min(alike, key=lambda it: it.serial, default=None):
+            return False
     return write.result is None or (write.lost and write.arrives_by + LONGEST_LAG > looked_at)
 
 
@@ -77,15 +83,20 @@ def _presumed(change: Write) -> OrderInfo:
 class Sides:
     """One symbol's position, and the sums of its orders' claims. Pairs are indexed by `Claim.buys`."""
 
-    __slots__ = ("hedged", "held", "net", "opening", "orders", "reducing")
+    __slots__ = ("_hedged_claims", "closing", "held", "net", "opening", "orders", "reducing")
 
     def __init__(self) -> None:
         self.net = ZERO  # in one-way mode
         self.held = [ZERO, ZERO]  # in hedge mode: the sizes of the short side and the long one
         self.opening = [ZERO, ZERO]
         self.reducing = [ZERO, ZERO]
-        self.orders = 0
-        self.hedged = False
+        self.closing = [ZERO, ZERO]  # the part of `reducing` that trades at once
+        self.orders = self._hedged_claims = 0
+
+    @property
+    def hedged(self) -> bool:
+        """Whether both sides can be held at once."""
+        return not self.net and bool(self._hedged_claims or any(self.held))
 
     def hold(self, holdings: Iterable[Holding]) -> None:
         """Take the position from the ledger."""
@@ -94,28 +105,29 @@ class Sides:
             sizes.get("BOTH", ZERO),
             [sizes.get(it, ZERO).copy_abs() for it in ("SHORT", "LONG")],
         )
-        self.hedged = any(self.held) or (self.hedged and not self.net)
 
-    def add(self, claim: Claim) -> None:
-        sums = self.reducing if claim.reduces else self.opening
-        sums[claim.buys] = _add(sums[claim.buys], claim.quantity)
-        self.orders += claim.rests
-        self.hedged = claim.hedged or (self.hedged and any(self.held))
-
-    def remove(self, claim: Claim) -> None:
-        sums = self.reducing if claim.reduces else self.opening
-        sums[claim.buys] = _subtract(sums[claim.buys], claim.quantity)
-        self.orders -= claim.rests
+    def add(self, claim: Claim, times: int = 1) -> None:
+        """Count a claim, or with -1 take it back."""
+        change, sums = _add if times > 0 else _subtract, self.reducing if claim.reduces else self.opening
+        sums[claim.buys] = change(sums[claim.buys], claim.quantity)
+        if claim.reduces and not claim.rests:
+            self.closing[claim.buys] = change(self.closing[claim.buys], claim.quantity)
+        self.orders += times * claim.rests
+        self._hedged_claims += times * claim.hedged
 
     def against(self, buys: bool) -> Decimal:
         """The size of the one-way position that this side's orders would first have to close."""
         return max(ZERO, self.net.copy_negate() if buys else self.net)
 
+    def room(self, buys: bool) -> Decimal:
+        """How much of that position is left if the reducing orders trade first."""
+        return max(ZERO, _subtract(self.against(buys), self.reducing[buys]))
+
     def reach(self, buys: bool) -> Decimal:
-        """How long, or else how short, the position could become. Reducing orders are taken to trade first."""
+        """How long, or else how short, the position could become."""
         size = self.net if buys else self.net.copy_negate()
         if size < 0:
-            size = min(ZERO, _add(size, self.reducing[buys]))
+            size = self.room(buys).copy_negate()
         return _add(size or self.held[buys], self.opening[buys])
 
     def exposure(self) -> Exposure:

@@ -131,7 +131,7 @@ class Tracker:
         In hedge mode, they are the most that the long side and the short side could each become.
         """
         name, store, reconciler, sides = self._followed(symbol), self._store, self._reconciler, Sides()
-        counts = partial(may_take_effect, looked_at=reconciler.looked_at)
+        counts = partial(may_take_effect, store=store, looked_at=reconciler.looked_at)
         records = {*store.resting[name], *reconciler.in_doubt(), *(it.record for it in store.writes)}
         claims: dict[object, Claim | None] = {it: claim_of(it, counts) for it in records if it.symbol == name}
         for level, record in self._unsent_quotes(name):

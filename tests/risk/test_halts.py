@@ -145,3 +145,42 @@ async def test_a_second_with_more_fills_than_income_can_show_is_counted_whole(co
     )
     await asyncio.sleep(200)
     assert loss(await connect(risk=Risk(max_daily_loss=10**6))) == pytest.approx(1499 + first.fee, abs=1)
+
+
+async def test_a_halt_keeps_as_many_plain_stops_as_guard_the_position_while_it_lasts(client, sim):
+    await client.place(buy("0.015"))
+    kept = [(await client.place(stop())).order_id for _ in range(4)][:2]
+    await client.halt("now")
+    assert [it.order_id for it in sim.open_orders()] == kept
+    await client.place(sell("0.015", reduce_only=True))
+    await until(lambda: not sim.open_orders(), 4)
+
+
+async def test_a_read_that_lags_does_not_cost_a_new_position_its_stop(client, sim):
+    sim.delay_reads(20)
+    await client.place(buy())
+    await client.place(stop())
+    await client.halt("now")
+    await asyncio.sleep(100)
+    assert len(sim.open_orders()) == 1
+
+
+async def test_an_old_lost_order_does_not_fail_a_halt_and_nothing_is_cancelled_after_resume(connect, sim):
+    client = await connect(resolve_timeout=0)
+    sim.inject(Fault.UNKNOWN_BEFORE)
+    with pytest.raises(bo.OutcomeUnknown):
+        await client.place(bid(client_order_id="x"))
+    await asyncio.sleep(100)
+    await client.halt("now")
+    client.resume()
+    await client.place_many([bid(), stop()])
+    await asyncio.sleep(10)
+    assert len(sim.open_orders()) == 2
+
+
+async def test_entries_that_recover_finds_during_a_halt_are_cancelled(connect, sim):
+    await (await connect(name="bot")).place(bid())
+    client = await connect(name="bot")
+    await client.halt("now")
+    await client.recover(S)
+    await until(lambda: not sim.open_orders(), 4)

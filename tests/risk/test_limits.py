@@ -373,3 +373,78 @@ async def test_an_order_costs_the_same_among_many_orders_and_symbols(connect, si
     await client.place_many([bid(99, 1, it) for it in names for _ in range(10)])
     await asyncio.sleep(1.5)
     assert await steps() <= alone + 10
+
+
+async def test_an_order_with_its_own_id_counts_once_while_its_reply_is_late(connect, sim):
+    client = await connect(risk=Risk(max_position=6000, symbols={S: Risk()}))
+    sim.inject(Fault.SLOW_AFTER, seconds=0.3)
+    client.submit(bid(quantity="0.05", client_order_id="mine"))
+    await asyncio.sleep(0.1)
+    assert limits(await client.place_many([bid(quantity="0.05"), bid()])) == [None, "max_position"]
+
+
+async def test_a_rejected_order_does_not_change_how_hedge_mode_is_summed(connect, sim):
+    client = await connect(risk=Risk(max_total=12_100))
+    await client.set_position_mode("hedge")
+    await client.place_many(
+        [bid(quantity="0.1", position_side="LONG"), ask(quantity="0.1", position_side="SHORT")]
+    )
+    await client.place_many([bid("59000", "0.001")])
+    assert await limit_of(client.place(buy(1, "ETHUSDT", position_side="LONG"))) == "max_total"
+
+
+@pytest.mark.parametrize("limit", ["max_position", "max_total"])
+async def test_room_that_goes_after_a_reopening_takes_its_order_along(connect, sim, limit):
+    client = await connect(risk=Risk(**{limit: 6200}))
+    await client.place(buy("0.1"))
+    await asyncio.sleep(0.1)
+    await client.place(ask(quantity="0.2"))
+    await client.close()
+    await client.open()
+    await client.place(sell("0.1", reduce_only=True))
+    await until(lambda: not sim.open_orders(), 2)
+
+
+async def test_closing_twice_does_not_reverse_an_oversized_position(connect, sim):
+    await (await connect()).place(buy(1))
+    client = await connect(risk=Risk(max_position=6000, symbols={S: Risk()}))
+    sim.set_latency(0.05)
+    client.submit(sell(1, reduce_only=True))
+    assert await limit_of(client.place(sell(1))) == "max_position"
+
+
+async def test_a_contract_that_another_program_trades_first_is_valued_rightly(connect, sim):
+    client = await connect(market="coinm", risk=Risk(max_position=1000))
+    sim.list_symbol("DOGEUSD_PERP", price="0.1", tick="0.0001", contract_size=10)
+    await (await connect(market="coinm")).place(bid("0.09", 1, "DOGEUSD_PERP"))
+    await asyncio.sleep(0.1)
+    assert await limit_of(client.place(buy(900, "DOGEUSD_PERP"))) == "max_position"
+
+
+async def test_a_delisting_holds_up_other_symbols_only_briefly(connect, sim):
+    client = await connect(risk=Risk(max_total=10**5))
+    await client.place(buy(1, "ETHUSDT"))
+    sim.delist("ETHUSDT")
+    await asyncio.sleep(4)
+    with takes(0, 5):
+        await client.place(buy())
+
+
+@pytest.mark.parametrize("by", ["order_id", "client_order_id"])
+async def test_an_exit_that_the_client_has_never_seen_can_be_moved(connect, sim, by):
+    await (earlier := await connect()).place(buy("0.1"))
+    target = await earlier.place(ask(quantity="0.1", reduce_only=True))
+    client = await connect(risk=Risk(max_order=1000))
+    assert await client.modify(S, "SELL", quantity="0.1", price=62000, **{by: getattr(target, by)})
+
+
+async def test_a_symbol_without_marks_holds_up_no_other_member_of_a_batch(connect, sim):
+    sim.mute_streams(symbol="ETHUSDT", new_ones=True)
+    client = await connect(risk=Risk(max_order=10**4))
+    assert limits(await client.place_batch([buy(1, "ETHUSDT"), buy()], max_wait=3)) == ["max_order", None]
+
+
+async def test_a_brackets_own_exits_count_as_open_orders_before_they_are_sent(connect, sim):
+    client = await connect(risk=Risk(max_open_orders=2))
+    assert await limit_of(client.bracket(bid(), stop_loss=58000, take_profit=62000)) == "max_open_orders"
+    assert not writes(sim)

@@ -73,7 +73,7 @@ async def open_bracket(desk: Desk, runner: Runner, entry: Order, max_wait: float
         for role, trigger in runner.wishes.triggers.items():
             await check_exit(desk, runner.legs, role, trigger, _FIELDS[role], max_wait)
         if desk.sender.gate is not None:  # so that no exit is placed for an entry that cannot follow
-            await desk.sender.gate.vet(entry, deadline)
+            await desk.sender.gate.vet(entry, len(runner.wishes.triggers), deadline)
         with contextlib.suppress(OrderError, TimeoutError):  # the exits protect it meanwhile
             async with asyncio.timeout(_LONGEST_LOAD):
                 await desk.reconciler.load([entry.symbol], EXIT)

@@ -29,14 +29,18 @@ class Line:
         self.max_position = own.max_position or risk.max_position
         self.price_band = own.price_band or risk.price_band
         self.max_open_orders = own.max_open_orders  # without one, its orders count towards the general limit
-        self.contract_size = rules.contract_size
-        self.rate_source = marks.source_of(rules.quote_asset)  # as ETHBTC has
         self.sides = Sides()
         self.value = self.profit = ZERO  # in USD: the worst case, and the unrealised profit
-        # Our orders that fit only while the opposite position lasts, and whether each is being cancelled.
-        self.offset: dict[OrderRecord, bool] = {}
         self._marks = marks
-        sized = not self.contract_size and (self.max_order or self.max_position or risk.max_total)
+        self._is_sized = bool(self.max_order or self.max_position or risk.max_total)
+        self.take(rules)
+
+    def take(self, rules: SymbolRules) -> None:
+        """Learn what a unit of it is. Another program can trade a symbol before the listing in hand has it."""
+        self.is_listed = rules.status is not None
+        self.contract_size = rules.contract_size
+        self.rate_source = self._marks.source_of(rules.quote_asset)  # as ETHBTC has
+        sized = self._is_sized and not self.contract_size
         self.sources = tuple(filter(None, (self.symbol, self.rate_source)))  # of the marks that value it
         self.entry_sources = self.sources if sized or self.price_band else ()
 
@@ -44,6 +48,11 @@ class Line:
     def mark(self) -> Decimal:
         """The latest, or 0."""
         return self._marks.prices.get(self.symbol, ZERO)
+
+    def follow_marks(self) -> None:
+        """Make sure that those which value it are on their way."""
+        for source in self.sources:
+            self._marks.follow(source)
 
     def unit(self, price: Decimal) -> Decimal:
         """What one unit of quantity is worth in USD at this price."""
@@ -61,19 +70,19 @@ class Line:
 class Book:
     """It follows the store and the ledger from `open` to `close`. `on_change` gets each line that has changed."""
 
-    def __init__(self, desk: Desk, risk: Risk, marks: Marks, on_change: Callable[[Line], None]) -> None:
+    def __init__(self, desk: Desk, risk: Risk, marks: Marks) -> None:
         self.lines: dict[str, Line] = {}
         self.total = self.profit = ZERO
         self.orders = 0  # on the symbols that have no limit of their own
         self.untrue: set[str] = set()  # the symbols whose position disagrees with its fills
         self.unpriced: dict[str, str] = {}  # by symbol: a mark that the sums need for it, and lack
         self.is_open = False
+        self.on_change: Callable[[Line], None] = lambda _: None
         self._desk = desk
         self._risk = risk
         self._marks = marks
-        self._on_change = on_change
         self._claims: dict[OrderRecord, Claim] = {}
-        self._priced_by: defaultdict[str, list[Line]] = defaultdict(list)
+        self._priced_by: defaultdict[str, dict[Line, None]] = defaultdict(dict)
         self._swept_at = 0.0
 
     def open(self) -> None:
@@ -94,17 +103,26 @@ class Book:
 
     def line(self, symbol: str) -> Line:
         """A symbol's."""
-        if (line := self.lines.get(symbol)) is None:
-            rulebook = self._desk.rulebook
-            rules = rulebook.rules(symbol) if rulebook.lists(symbol) else SymbolRules(symbol)
+        line, rulebook = self.lines.get(symbol), self._desk.rulebook
+        if line is not None and (line.is_listed or not rulebook.lists(symbol)):
+            return line
+        rules = rulebook.rules(symbol) if rulebook.lists(symbol) else SymbolRules(symbol)
+        if line is None:
             line = self.lines[symbol] = Line(rules, self._risk, self._marks)
-            for source in line.sources:
-                self._priced_by[source].append(line)
+            if not line.is_listed:
+                rulebook.doubt()
+        line.take(rules)
+        for source in line.sources:
+            self._priced_by[source][line] = None
+        if self.is_open:
+            self._revalue(line, profit=True)
         return line
 
     def counts(self, write: Write) -> bool:
         """Whether a write has passed the limits, and may yet take effect."""
-        return write.cleared_at > 0 and may_take_effect(write, self._desk.reconciler.looked_at)
+        return write.cleared_at > 0 and may_take_effect(
+            write, self._desk.store, self._desk.reconciler.looked_at
+        )
 
     def claim(self, record: OrderRecord) -> Claim | None:
         """What an order is counted for."""
@@ -118,6 +136,10 @@ class Book:
             self._replace(record, claim_of(record, self.counts))
             if record.parent is not None:
                 self.count(record.parent)
+            for other in (
+                () if record.unique else self._desk.store.namesakes(record.symbol, record.client_order_id)
+            ):
+                self._replace(other, claim_of(other, self.counts))
 
     def note_position(self, symbol: str) -> None:
         """A symbol has changed in the ledger."""
@@ -135,8 +157,8 @@ class Book:
 
     def check_the_clock(self) -> None:
         """Marks grow old, and lost orders are at last given up, with no news to say so."""
-        for line in self.lines.values():
-            self._check_marks(line)
+        for symbol in self.lines:
+            self._check_marks(self.line(symbol))
         if self._swept_at != (looked_at := self._desk.reconciler.looked_at):
             self._swept_at = looked_at
             for record in list(self._claims):
@@ -151,10 +173,9 @@ class Book:
         line = self.line(record.symbol)
         orders = line.sides.orders
         if old is not None:
-            line.sides.remove(old)
+            line.sides.add(old, -1)
         if new is None:
             del self._claims[record]
-            line.offset.pop(record, None)
         else:
             self._claims[record] = new
             line.sides.add(new)
@@ -172,7 +193,7 @@ class Book:
                 gain = _add(gain, _unrealised(line, holding))
             self.profit, line.profit = _add(self.profit, _subtract(gain, line.profit)), gain
         self._check_marks(line)
-        self._on_change(line)
+        self.on_change(line)
 
     def _entry_price(self, line: Line) -> Decimal:
         holdings = self._desk.reconciler.ledger.holdings(line.symbol)

@@ -5,11 +5,12 @@ from __future__ import annotations
 from decimal import Decimal
 from typing import NamedTuple
 
-from binance_orders._account.exposure import Claim, claim_of
-from binance_orders._model.order import Order
+from binance_orders._account.exposure import claim_of
+from binance_orders._model.order import Order, only_reduces
 from binance_orders._model.risk import Risk
 from binance_orders._model.values import EXACT, plain
 from binance_orders._orders.record import ZERO, Write, can_rest
+from binance_orders._orders.store import OrderStore
 from binance_orders._trading.risk.book import Book, Line
 from binance_orders.errors import RiskRefused
 
@@ -17,7 +18,7 @@ _add, _subtract, _multiply = EXACT.add, EXACT.subtract, EXACT.multiply
 
 
 class Entry(NamedTuple):
-    """A placement or a modification, as the limits see it. `growth` is what it adds to its side."""
+    """A placement or a modification, as the limits see it. It adds `growth` to its side, and so many open `orders`."""
 
     buys: bool
     quantity: Decimal
@@ -25,7 +26,7 @@ class Entry(NamedTuple):
     price: Decimal | None
     trigger: Decimal | None
     rests: bool
-    is_new: bool
+    orders: int
 
 
 def entry_in(order: Order, line: Line) -> Entry | None:
@@ -34,21 +35,22 @@ def entry_in(order: Order, line: Line) -> Entry | None:
         return None
     buys, quantity = order.side == "BUY", order.quantity or ZERO
     if order.type == "LIMIT" or order.type == "MARKET":
-        return Entry(
-            buys, quantity, quantity, order.price, None, can_rest(order.type, order.time_in_force), True
-        )
+        rests = can_rest(order.type, order.time_in_force)
+        return Entry(buys, quantity, quantity, order.price, None, rests, int(rests))
     if _add(line.sides.opening[buys], quantity) <= line.sides.against(buys):
         return None
-    return Entry(
-        buys, quantity, quantity, order.price, order.trigger_price or order.activate_price, True, True
-    )
+    return Entry(buys, quantity, quantity, order.price, order.trigger_price or order.activate_price, True, 1)
 
 
-def entry_of(write: Write, book: Book) -> Entry | None:
+def entry_of(write: Write, book: Book, store: OrderStore) -> Entry | None:
     """The same for a write that is not counted yet. A modification that only shrinks its order is an exit too."""
     record, terms = write.record, write.terms
     if isinstance(terms, Order):
         return entry_in(terms, book.line(record.symbol))
+    if record.info is None and not record.placed_serial:  # a client id, which may have been looked up since
+        holder = store.holder(record.symbol, False, record.client_order_id)
+        if holder is not None and holder.rests and holder.info is not None and only_reduces(holder.info):
+            return None
     after = claim_of(record, lambda it: it is write or book.counts(it))
     if terms is None or after is None or after.reduces:
         return None
@@ -56,7 +58,7 @@ def entry_of(write: Write, book: Book) -> Entry | None:
     if info is not None and before and terms.price == info.price and quantity <= (info.orig_qty or ZERO):
         return None
     growth = _subtract(after.quantity, before.quantity if before else ZERO)
-    return Entry(after.buys, quantity, growth, terms.price, None, True, False)
+    return Entry(after.buys, quantity, growth, terms.price, None, True, 0)
 
 
 def breach(entry: Entry, line: Line, book: Book, risk: Risk) -> RiskRefused | None:
@@ -75,41 +77,38 @@ def breach(entry: Entry, line: Line, book: Book, risk: Risk) -> RiskRefused | No
         return _refusal(
             "max_order", line.max_order, value, f"this {line.symbol} order is worth {_usd(value)}"
         )
-    if entry.rests and entry.is_new and (most := line.max_open_orders or risk.max_open_orders):
+    if entry.orders and (most := line.max_open_orders or risk.max_open_orders):
         count, where = (
             (line.sides.orders, f" on {line.symbol}") if line.max_open_orders else (book.orders, "")
         )
-        if count >= most:
-            text = f"this would make {count + 1} open orders{where}"
-            return _refusal("max_open_orders", Decimal(most), Decimal(count + 1), text)
+        if (count := count + entry.orders) > most:
+            return _refusal(
+                "max_open_orders",
+                Decimal(most),
+                Decimal(count),
+                f"this would make {count} open orders{where}",
+            )
     if entry.growth <= 0 or _only_brings_down(entry, line):
         return None
-    if line.max_position:
-        value = _multiply(_add(line.sides.reach(buys), entry.growth), line.unit(max(mark, highest)))
-        if value > line.max_position:
-            text = f"{line.symbol} could become {'long' if buys else 'short'} by {_usd(value)}"
-            return _refusal("max_position", line.max_position, value, f"{text}, with its open orders")
-    if (
-        risk.max_total
-        and (value := _multiply(line.largest(buys, entry.growth), line.unit(mark))) > line.value
-    ):
-        total = _add(book.total, _subtract(value, line.value))
+    return too_much(line, book, risk, buys, entry.growth, highest)
+
+
+def too_much(
+    line: Line, book: Book, risk: Risk, buys: bool, more: Decimal, price: Decimal = ZERO
+) -> RiskRefused | None:
+    """Whether one side's worst case, with `more` on it, breaks `max_position`, or is what breaks `max_total`."""
+    mark, reach = line.mark, _add(line.sides.reach(buys), more)
+    if line.max_position and (value := _multiply(reach, line.unit(max(mark, price)))) > line.max_position:
+        text = (
+            f"{line.symbol} could become {'long' if buys else 'short'} by {_usd(value)}, with its open orders"
+        )
+        return _refusal("max_position", line.max_position, value, text)
+    if risk.max_total and reach > 0 and (line.sides.hedged or reach > line.sides.reach(not buys)):
+        total = _add(_subtract(book.total, line.value), _multiply(line.largest(buys, more), line.unit(mark)))
         if total > risk.max_total:
             text = f"the positions could come to {_usd(total)}, with their open orders"
             return _refusal("max_total", risk.max_total, total, text)
     return None
-
-
-def needs_its_offset(claim: Claim | None, line: Line) -> bool:
-    """Whether an order that is counted would break `max_position`, were there no position on the other side."""
-    if not (claim and line.max_position and line.sides.against(claim.buys)) or claim.reduces:
-        return False
-    return not line.unit(line.mark) or is_over(line, line.sides.opening[claim.buys])
-
-
-def is_over(line: Line, size: Decimal) -> bool:
-    """Whether a position of this size breaks `max_position` at the mark."""
-    return line.max_position is not None and _multiply(size, line.unit(line.mark)) > line.max_position
 
 
 def loss_refusal(limit: Decimal, loss: Decimal) -> RiskRefused:
@@ -119,8 +118,13 @@ def loss_refusal(limit: Decimal, loss: Decimal) -> RiskRefused:
 
 def _only_brings_down(entry: Entry, line: Line) -> bool:
     """An order that trades at once need not reckon with the stops and reducing orders that are still waiting."""
-    sides = line.sides
-    return not entry.rests and _add(sides.opening[entry.buys], entry.growth) <= sides.against(entry.buys)
+    sides, buys = line.sides, entry.buys
+    held = sides.against(buys)
+    return (
+        bool(held)
+        and not entry.rests
+        and _add(_add(sides.opening[buys], sides.closing[buys]), entry.growth) <= held
+    )
 
 
 def _refusal(limit: str, value: Decimal, figure: Decimal, text: str) -> RiskRefused:

@@ -3,30 +3,29 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import copy
 from collections import deque
-from collections.abc import Awaitable, Callable
 from functools import partial
 
+from binance_orders._governor.lanes import EXIT
 from binance_orders._market.subscription import Market
 from binance_orders._model.hooks import fire, log
 from binance_orders._model.order import Order
 from binance_orders._model.risk import Risk
-from binance_orders._model.values import EXACT
-from binance_orders._orders.record import OrderRecord, Write
+from binance_orders._orders.record import Write
 from binance_orders._orders.sender import QueuedWrites
-from binance_orders._session import retry
-from binance_orders._session.settings import DEFAULT_MAX_WAIT
-from binance_orders._trading.closing import cancel_records
+from binance_orders._session.tasks import Kept
 from binance_orders._trading.desk import Desk
 from binance_orders._trading.risk import checks, halting
 from binance_orders._trading.risk.book import Line
 from binance_orders._trading.risk.halting import Halt
+from binance_orders._trading.risk.shedding import Shedding
 from binance_orders._trading.risk.watch import Watch
 from binance_orders.errors import ClientClosed, OrderError, RiskRefused
 
-Cancelling = Callable[[float], Awaitable[None]]  # given `max_wait`
 _LOOK_EVERY = 0.05  # at the entries that wait
+_FIRST_TRY_TAKES = 3.0
 _A_WAIT = 0.01  # for a connection, after which an entry is judged again
 
 
@@ -40,8 +39,11 @@ class Gate:
         self._desk = desk
         self._halt = halt
         self._now = desk.session.now
-        self.watch = Watch(desk, market, self._risk, self._on_line, self._on_news, self._on_loss)
+        self.watch = Watch(desk, market, self._risk, self._on_news, self._on_loss)
         self._book = self.watch.book
+        self._book.on_change = Shedding(desk, self._book, self._risk).note
+        self._clearing: Kept | None = None
+        self._looked_up: set[Write] = set()
         self._waiting: dict[str, deque[QueuedWrites]] = {}  # by the symbol that cannot be judged
         self._next_look: asyncio.Handle | None = None
         self.stand()
@@ -51,7 +53,7 @@ class Gate:
         if self._has_limits:
             await self.watch.open()
         if self._halt.reason is not None and self._desk.session.settings.credentials is not None:
-            self._keep_trying(self._cancel_entries())
+            self._keep_clear(0.0)
 
     def close(self) -> None:
         """Every write has ended."""
@@ -73,24 +75,24 @@ class Gate:
 
     def clear(self, write: Write) -> None:
         """Count a write that has passed."""
-        write.cleared_at, record = self._now(), write.record
-        self._book.count(record)
-        line = self._book.line(record.symbol)
-        if checks.needs_its_offset(self._book.claim(record), line):
-            line.offset.setdefault(record, False)
+        write.cleared_at = self._now()
+        self._book.count(write.record)
 
     def admit(self, queued: QueuedWrites) -> bool:
         """Judge the writes of one request, also if they have passed before. Returns whether any may go on."""
-        writes, book = queued.unsent(), self._book
+        writes = queued.unsent()
         for write in writes:
             self._uncount(write)
+        if writes and self._is_a_stranger(writes[0]):
+            self._desk.session.tasks.keep(partial(self._look_up, queued, writes[0]))
+            return False
         for symbol in () if self._halt.reason else dict.fromkeys(it.record.symbol for it in writes):
-            if symbol in self._waiting or self.watch.lack(book.line(symbol)):
-                entries = [it for it in writes if checks.entry_of(it, book)]
-                if any(it.record.symbol == symbol for it in entries):
-                    self._wait(symbol, queued if entries == writes else self._split(queued, entries))
-                    writes = [it for it in writes if it not in entries]
-                    break
+            must_wait = symbol in self._waiting or self.watch.lack(self._book.line(symbol))
+            if must_wait and (
+                entries := [it for it in writes if it.record.symbol == symbol and self._entry_of(it)]
+            ):
+                self._wait(symbol, queued if entries == writes else self._split(queued, entries))
+                writes = [it for it in writes if it not in entries]
         passed = [it for it in writes if self._judge(it)]
         if not queued.unsent():
             queued.retried(None)
@@ -104,12 +106,13 @@ class Gate:
                 self._uncount(write)
                 self._judge(write)
 
-    async def vet(self, order: Order, deadline: float) -> None:
-        """Raise `RiskRefused` unless an order would pass now. It waits as that order would."""
+    async def vet(self, order: Order, exits: int, deadline: float) -> None:
+        """Raise `RiskRefused` unless an order would pass now, after this many exits. It waits as that order would."""
         line = self._book.line(order.symbol)
         while (entry := checks.entry_in(order, line)) is not None:
             lack = None if self._halt.reason else self.watch.lack(line)
             if lack is None or self._now() >= deadline:
+                entry = entry._replace(orders=entry.orders and entry.orders + exits)
                 if error := lack or self._objection(entry, line):
                     fire(self._desk.session.settings.hooks.refused, error)
                     raise error
@@ -122,12 +125,9 @@ class Gate:
 
     async def halt(self, reason: str, max_wait: float) -> None:
         """Refuse entries, and cancel those that are out. If that fails, it is raised, and tried again."""
-        cancel = self._begin_halt(reason)
-        try:
-            await cancel(max_wait)
-        except (OrderError, asyncio.CancelledError):
-            self._keep_trying(cancel)
-            raise
+        self._begin_halt(reason)
+        self._keep_clear(_FIRST_TRY_TAKES)
+        await halting.clear(self._desk, self._halt, max_wait)
 
     def stand(self) -> None:
         """Stand in the orders' way if there are limits or a halt. Otherwise they meet no gate."""
@@ -135,43 +135,28 @@ class Gate:
 
     def _on_loss(self, reason: str) -> None:
         if self._halt.reason is None and not self._desk.sender.closing:
-            self._keep_trying(self._begin_halt(reason))
+            self._begin_halt(reason)
+            self._keep_clear(0.0)
 
-    def _begin_halt(self, reason: str) -> Cancelling:
-        is_news, self._halt.reason = self._halt.reason is None, self._halt.reason or reason
+    def _begin_halt(self, reason: str) -> None:
+        desk, halt = self._desk, self._halt
+        is_news, halt.reason, halt.serial = halt.reason is None, halt.reason or reason, desk.store.serial
         self.stand()
-        cancel = self._cancel_entries()
-        if is_news:
-            log.error("the client is halted: %s", reason)
-            fire(self._desk.session.settings.hooks.halted, reason)
-        return cancel
-
-    def _cancel_entries(self) -> Cancelling:
-        desk, error = self._desk, self._halted()
         for symbol in desk.quoting.symbols():
             desk.quoting.stop(symbol)
-        for write in [it for it in desk.store.writes if it.action != "cancel" and it.result is None]:
-            was_cleared = write.cleared_at
+        for write in [it for it in desk.store.writes if it.action != "cancel" and it.unsent]:
             self._uncount(write)
-            if checks.entry_of(write, self._book) is not None and write.unsent:
-                self._refuse(write, error)
-            else:  # if it must be sent again, it meets the gate then
-                write.cleared_at = was_cleared
-                self._book.count(write.record)
-        return partial(halting.cancel_entries, desk, halting.own_entries(desk))
+            self._judge(write)
+        if is_news:
+            log.error("the client is halted: %s", reason)
+            fire(desk.session.settings.hooks.halted, reason)
 
-    def _keep_trying(self, cancel: Cancelling) -> None:
-        async def keep_trying() -> None:
-            pacer = retry.Pacer()
-            while not self._desk.sender.closing:
-                try:
-                    return await cancel(DEFAULT_MAX_WAIT)
-                except OrderError as error:
-                    log.error("the risk limits could not cancel an order, and will try again: %s", error)
-                await pacer.wait()
-
-        if not self._desk.session.tasks.closed:
-            self._desk.session.tasks.keep(keep_trying)
+    def _keep_clear(self, pause: float) -> None:
+        if self._clearing is not None:
+            self._clearing.cancel()
+        self._clearing = self._desk.session.tasks.keep(
+            partial(halting.keep_clear, self._desk, self._halt, pause)
+        )
 
     def _halted(self) -> RiskRefused:
         return RiskRefused(f"not sent: the client is halted: {self._halt.reason}", limit="halted")
@@ -179,12 +164,28 @@ class Gate:
     # Judging
 
     def _judge(self, write: Write) -> bool:
-        entry = checks.entry_of(write, self._book)
+        entry = self._entry_of(write)
         if entry is not None and (error := self._objection(entry, self._book.line(write.record.symbol))):
             self._refuse(write, error)
         elif write.result is None:
             self.clear(write)
         return write.result is None
+
+    def _entry_of(self, write: Write) -> checks.Entry | None:
+        return checks.entry_of(write, self._book, self._desk.store)
+
+    def _is_a_stranger(self, write: Write) -> bool:
+        """Whether it would modify an order of which nothing is known, and which may be an exit."""
+        is_unknown = write.action == "modify" and write.record.info is None and not write.record.placed_serial
+        return is_unknown and write not in self._looked_up and self._entry_of(write) is not None
+
+    async def _look_up(self, queued: QueuedWrites, write: Write) -> None:
+        ids, wait = (write.order_id, write.client_order_id), max(0.0, queued.deadline - self._now())
+        with contextlib.suppress(OrderError):  # it is then judged as an entry
+            await self._desk.queries.find(write.record.symbol, *ids, False, wait, EXIT)
+        self._looked_up = {it for it in self._looked_up if it.result is None} | {write}
+        if write.unsent:
+            self._desk.sender.dispatch(queued)
 
     def _objection(self, entry: checks.Entry, line: Line) -> RiskRefused | None:
         return self._halted() if self._halt.reason else checks.breach(entry, line, self._book, self._risk)
@@ -201,7 +202,7 @@ class Gate:
     # Entries that cannot be judged yet
 
     def _split(self, batch: QueuedWrites, entries: list[Write]) -> QueuedWrites:
-        """A batch's exits must not wait with its entries, so those become a batch of their own."""
+        """A batch's other members must not wait with these, which become a batch of their own."""
         rest = self._desk.sender.several(entries, batch.endpoint, batch.deadline)
         batch.writes = [it for it in batch.writes if it not in entries]
         batch.lane = max(it.lane for it in batch.writes)
@@ -227,42 +228,10 @@ class Gate:
             for queued in waiting:
                 if not (writes := queued.unsent()):
                     continue
-                if lack is None or self._halt.reason:
+                if lack is None or self._halt.reason or not any(map(self._entry_of, writes)):
                     self._desk.sender.dispatch(queued, at_once=len(waiting) == 1)
                 elif now < queued.deadline:
                     self._wait(symbol, queued)
                 else:
                     for write in writes:
                         self._refuse(write, lack)
-
-    # Orders that a position on the other side had made room for
-
-    def _on_line(self, line: Line) -> None:
-        if line.offset and any(checks.is_over(line, line.sides.reach(it)) for it in (True, False)):
-            self._desk.session.loop.call_soon(self._shed, line)
-
-    def _shed(self, line: Line) -> None:
-        """That position has shrunk, or has an exit now. So the newest of them go, until the rest fit."""
-        sides, doomed = line.sides, list[OrderRecord]()
-        if line.symbol in self._book.untrue or self._desk.sender.closing:
-            return
-        reach = [sides.reach(False), sides.reach(True)]
-        newest_first = list(reversed(line.offset))
-        for record in sorted(newest_first, key=lambda it: not line.offset[it]):
-            claim = self._book.claim(record)
-            if claim is None or not claim.rests or not checks.is_over(line, reach[claim.buys]):
-                continue
-            if not (
-                halting.is_a_stop(record) and sides.against(claim.buys)
-            ):  # which still guards that position
-                reach[claim.buys] = EXACT.subtract(reach[claim.buys], claim.quantity)
-                doomed += [] if line.offset[record] else [record]
-        for record in doomed:
-            line.offset[record] = True
-            log.warning(
-                "%s %s is being cancelled, as it could now break max_position",
-                line.symbol,
-                record.client_order_id,
-            )
-        if doomed:
-            self._keep_trying(partial(cancel_records, self._desk, doomed))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from decimal import Decimal
 from functools import partial
@@ -13,6 +14,7 @@ from binance_orders._session import retry
 from binance_orders.errors import OrderError
 
 _FRESH_FOR = 3.0  # one comes every second
+_DOUBT_EVERY = 30.0
 _DOLLARS = ("U", "BNFCR")  # beside those with USD in their names
 
 
@@ -24,6 +26,7 @@ class Marks:
         self.fresh_until: dict[str, float] = {}  # for each that is followed
         self._market = market
         self._on_mark = on_mark
+        self._doubt_at = 0.0
 
     def follow(self, symbol: str) -> None:
         """Make sure that a symbol's stream is running."""
@@ -36,6 +39,9 @@ class Marks:
         if now < self.fresh_until.get(symbol, 0.0):
             return True
         self.follow(symbol)
+        if now > self._doubt_at and now > (self.fresh_until[symbol] or math.inf) + _FRESH_FOR:
+            self._doubt_at = now + _DOUBT_EVERY
+            self._market.rulebook.doubt()  # it may have been delisted
         return False
 
     def source_of(self, asset: str | None) -> str | None:

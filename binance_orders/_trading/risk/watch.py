@@ -31,12 +31,11 @@ class Watch:
         desk: Desk,
         market: Market,
         risk: Risk,
-        on_line: Callable[[Line], None],
         on_news: Callable[[], None],
         on_loss: Callable[[str], None],
     ) -> None:
         self.marks = Marks(market, self._on_mark)
-        self.book = Book(desk, risk, self.marks, on_line)
+        self.book = Book(desk, risk, self.marks)
         self._desk = desk
         self._now = desk.session.now
         self._risk = risk

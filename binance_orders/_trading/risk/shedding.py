@@ -1,0 +1,79 @@
+"""A position makes room for orders on its other side. When that room goes, so do the orders that needed it."""
+
+from __future__ import annotations
+
+from decimal import Decimal
+from functools import partial
+
+from binance_orders._model.hooks import log
+from binance_orders._model.order import only_reduces
+from binance_orders._model.risk import Risk
+from binance_orders._model.values import EXACT
+from binance_orders._orders.record import ZERO, OrderRecord
+from binance_orders._session import retry
+from binance_orders._session.settings import DEFAULT_MAX_WAIT
+from binance_orders._trading.closing import cancel_records
+from binance_orders._trading.desk import Desk
+from binance_orders._trading.risk import checks
+from binance_orders._trading.risk.book import Book, Line
+from binance_orders._trading.risk.halting import may_guard, own_orders
+from binance_orders.errors import OrderError
+
+
+class Shedding:
+    """One for each opening of a client."""
+
+    def __init__(self, desk: Desk, book: Book, risk: Risk) -> None:
+        self._desk = desk
+        self._book = book
+        self._risk = risk
+        self._rooms: dict[
+            Line, tuple[bool, Decimal, Decimal]
+        ] = {}  # its side, the position, and what no exit takes
+        self._due: dict[Line, bool] = {}  # with the side that has lost room
+
+    def note(self, line: Line) -> None:
+        """A symbol has changed."""
+        sides = line.sides
+        if (before := self._rooms.pop(line, None)) is not None:
+            buys, held, room = before
+            if sides.against(buys) < held or sides.room(buys) < room:
+                self._due[line] = buys
+        if sides.net:
+            self._rooms[line] = (buys := sides.net < 0), sides.against(buys), sides.room(buys)
+        if line in self._due:
+            self._desk.session.loop.call_soon(self._shed, line)
+
+    def _shed(self, line: Line) -> None:
+        book = self._book
+        if line not in self._due or line.symbol in book.untrue or self._desk.sender.closing:
+            return
+        if not line.unit(line.mark):
+            line.follow_marks()  # it is noted again when they come
+            return
+        buys, change, doomed = self._due.pop(line), ZERO, list[OrderRecord]()
+        if not checks.too_much(line, book, self._risk, buys, change):
+            return
+        newest_first = reversed(own_orders(self._desk, line.symbol).items())
+        for record, order in sorted([*newest_first], key=lambda it: not it[0].cancel_asked):
+            claim, guards = book.claim(record), may_guard(record, order) and line.sides.against(buys)
+            is_meant = claim is not None and claim.buys == buys and not (only_reduces(order) or guards)
+            if claim and is_meant and checks.too_much(line, book, self._risk, buys, change):
+                change = EXACT.subtract(change, claim.quantity)
+                doomed += [] if record.cancel_asked else [record]
+        for record in doomed:
+            log.warning(
+                "%s %s could now break a risk limit, and is cancelled", line.symbol, record.client_order_id
+            )
+        if doomed:
+            self._desk.session.tasks.keep(partial(self._cancel, doomed))
+
+    async def _cancel(self, records: list[OrderRecord]) -> None:
+        pacer = retry.Pacer()
+        while records and not self._desk.sender.closing:
+            try:
+                return await cancel_records(self._desk, records, DEFAULT_MAX_WAIT)
+            except OrderError as error:
+                log.error("an order that could break a risk limit was not cancelled, and will be: %s", error)
+            await pacer.wait()
+            records = list(filter(self._book.claim, records))
