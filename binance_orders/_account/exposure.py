@@ -51,7 +51,21 @@ def may_take_effect(write: Write, store: OrderStore, looked_at: float) -> bool:
 
 
 def claim_of(record: OrderRecord, counts: Callable[[Write], bool]) -> Claim | None:
-    """By the largest size that it has, or that a write which `counts` would give it."""
+    """By the largest size that it has, or that a write which `counts` would give it or its namesake."""
+    claim = _own_claim(record, counts)
+    for write in () if record.unique else record.writes:
+        if write.strays and counts(write):
+            stray = presumed_claim(write)
+            claim = claim if claim and not claim.reduces and claim.quantity >= stray.quantity else stray
+    return claim
+
+
+def presumed_claim(change: Write) -> Claim:
+    """That of a modification of an order of which nothing is known."""
+    return Claim.like(_presumed(change), change.terms.quantity if change.terms else None)
+
+
+def _own_claim(record: OrderRecord, counts: Callable[[Write], bool]) -> Claim | None:
     info, child = record.info, record.child
     order: Order | OrderInfo | None = info
     size = None

@@ -271,7 +271,7 @@ class Holding:
                 self._rebase()
         elif self._cut() is not None:
             self._explained_ms = self._report_ms
-            self._passed = [it for it in self._passed if it[1] is not None and waited < LONG_LAG]
+            self._passed = [it for it in self._passed if it[1] is not None]
         elif not self._tested or (self._read_agrees and waited >= LONG_LAG):
             self._rebase()
 
@@ -325,7 +325,9 @@ class Holding:
             self._rebase()
         elif not self._tested and (cut := self._cut()) is not None:
             origin = self._moves[0]
-            if later := [it.earliest for it in self._moves[1:cut] if it.reached > origin.latest]:
+            by_chance = any(it[1] is not None and not self._is_borne_out(it) for it in self._passed)
+            later = [it.earliest for it in self._moves[1:cut] if it.reached > origin.latest]
+            if later and not by_chance:
                 # A flat read has no time, so until now it was a guess which older fills it included.
                 self._tested, origin.latest = True, max(origin.latest, min(*later, self._flat_by_ms + 1) - 1)
 

@@ -71,6 +71,7 @@ class Write:
     spared: bool = False  # it is `flatten`'s own, which no sweep withdraws
     protects: bool = False  # it is the stop of what a bracket holds, which `flatten` lets through
     cleared_at: float = 0.0  # when it last passed the risk limits
+    strays: bool = False  # it may enlarge another order than `record`, which has the same client id
     wanted: bool = True  # once false, it is never sent again
     lost: bool = False  # it left, and no reply will say what became of it
     none_open: bool = False  # no order that had its client id then can be open and yet unseen
@@ -171,6 +172,12 @@ class OrderRecord:
         """Whether someone still holds a handle on it, or on the stop that created it."""
         handle = (self.parent or self).handle
         return handle is not None and handle() is not None
+
+    def cancels(self, now: float) -> list[Write]:
+        """This client's that may yet end it."""
+        return [
+            it for it in self.writes if it.action == "cancel" and (it.result is None or it.arrives_by > now)
+        ]
 
     def is_complete(self, *, fills: bool) -> bool:
         """Whether it has ended, and all that will be known of its execution is: the price, and perhaps the fills."""

@@ -317,8 +317,8 @@ class Run:
         if trade.in_doubt:
             return
         if role == "x":
-            window = IN_FLIGHT if now() > self.calm_from else IN_FLIGHT_TROUBLED
             sold_at = trade.orders["x"][-1].update_time / 1000 - self.sim.time() + now()
+            window = IN_FLIGHT if sold_at > self.calm_from else IN_FLIGHT_TROUBLED
             assert trade.most_since(sold_at - window) >= quantity, f"{anothers} was another's: {trade}"
         else:
             assert not self.had_time(changed_at + self.slept), (

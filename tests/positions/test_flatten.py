@@ -152,3 +152,18 @@ async def test_an_order_that_ended_unseen_long_ago_does_not_vouch_for_lagging_re
     await client.place(buy(1, response_type="RESULT"))
     await client.flatten("BTCUSDT")
     assert sim.position("BTCUSDT") == 0
+
+
+async def test_many_orders_that_ended_unseen_do_not_hide_the_one_that_filled(client, connect, sim):
+    other = await connect()
+    await client.place(stop(reduce_only=True))
+    old = await client.place_many([bid(59_000 - it) for it in range(10)])
+    await client.place(bid(59_900))
+    for it in (*old, await client.place(bid(58_000))):
+        await other.cancel("BTCUSDT", order_id=it.order_id, conditional=False)
+    sim.delay_reads(20)
+    await asyncio.sleep(60)
+    sim.set_price("BTCUSDT", 59_900)
+    with pytest.raises(bo.NotFlat):
+        await client.flatten("BTCUSDT", max_wait=10)
+    assert [it.type for it in sim.open_orders()] == ["STOP_MARKET"]

@@ -500,3 +500,17 @@ async def test_a_target_waits_for_its_fill_beside_a_position_that_was_opened_whi
     await client.open()
     await client.bracket(bid(2990, 1, "ETHUSDT"), stop_loss=2900, take_profit=3100)
     assert "TAKE_PROFIT_MARKET" not in [it.type for it in sim.orders("ETHUSDT")]
+
+
+async def test_a_reported_zero_ends_the_share_however_late_reads_show_its_fills(connect, sim):
+    client, other = await connect(name="bot"), await connect()
+    bracket = await client.bracket(buy(1), stop_loss=59_000)
+    await asyncio.sleep(200)
+    sim.delay_reads(40)
+    sim.drop_events(4, event="ORDER_TRADE_UPDATE")
+    sim.drop_events(2, event="TRADE_LITE")
+    await other.place(sell(1))
+    await asyncio.sleep(0.3)
+    await other.place(buy(1))
+    await asyncio.sleep(100)
+    assert (bracket.outcome, sim.position("BTCUSDT")) == ("cancelled", 1)

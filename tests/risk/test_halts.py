@@ -1,6 +1,7 @@
 """Halts, by hand and at the day's loss."""
 
 import asyncio
+import contextlib
 import dataclasses
 from decimal import Decimal
 
@@ -9,7 +10,7 @@ from helpers import bid, buy, sell, spend_the_window, stop, until
 
 import binance_orders as bo
 from binance_orders import Order, Risk
-from binance_orders.sim import Fault
+from binance_orders.sim import Fault, Simulator
 
 S = "BTCUSDT"
 
@@ -184,3 +185,80 @@ async def test_entries_that_recover_finds_during_a_halt_are_cancelled(connect, s
     await client.halt("now")
     await client.recover(S)
     await until(lambda: not sim.open_orders(), 4)
+
+
+@pytest.mark.parametrize("risk", [None, Risk(max_position=10**6)])
+@pytest.mark.parametrize("entry", ["market", "limit"])
+async def test_an_entry_that_fills_as_the_halt_comes_keeps_its_stop(connect, sim, risk, entry):
+    client = await connect(risk=risk)
+    await client.place(stop())
+    if entry == "market":
+        sim.inject(Fault.LATE, seconds=0.2, method="POST")
+        placing = asyncio.create_task(client.place(buy()))
+        await asyncio.sleep(0.01)
+        await asyncio.gather(client.halt("now"), placing)
+    else:
+        await client.place(bid(59_900))
+        sim.inject(Fault.LATE, seconds=0.2, method="DELETE")
+        asyncio.get_running_loop().call_later(0.1, sim.set_price, S, 59_900)
+        await client.halt("now")
+    await asyncio.sleep(100)
+    assert sim.position(S) > 0
+    assert [it.type for it in sim.open_orders()] == ["STOP_MARKET"]
+
+
+@pytest.mark.parametrize("by", ["this client", "another"])
+async def test_a_stop_that_is_being_replaced_covers_nothing(connect, client, sim, by):
+    await client.place(buy())
+    old, new = await client.place(stop()), await client.place(stop())
+    canceller = client if by == "this client" else await connect()
+    cancel = asyncio.create_task(canceller.cancel(S, order_id=old.order_id, conditional=True))
+    await (cancel if by == "another" else asyncio.sleep(0))
+    await asyncio.gather(client.halt("now"), cancel)
+    assert [it.order_id for it in sim.open_orders()] == [new.order_id]
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+@pytest.mark.parametrize("trades", [(2, -1), (1, None, 1), (-1, None, 2)])
+async def test_every_fill_that_a_read_may_lack_keeps_its_stop(client, sim, trades, tracked):
+    async with contextlib.AsyncExitStack() as stack:
+        if tracked:
+            await stack.enter_async_context(client.tracker("ETHUSDT"))
+        sim.delay_reads(20)
+        for it in trades:
+            await (asyncio.sleep(100) if it is None else client.place((buy if it > 0 else sell)(abs(it))))
+        size = sum(filter(None, trades))
+        for _ in range(size):
+            await client.place(Order.stop_market(S, "SELL", quantity=1, trigger_price=58_000))
+        await client.halt("now")
+        await asyncio.sleep(100)
+        assert len(sim.open_orders()) == size
+
+
+@pytest.mark.parametrize("book", ["algo", "legacy"])
+async def test_stops_and_targets_that_have_triggered_still_guard(book):
+    async with Simulator(legacy_conditionals=book == "legacy") as sim:
+        options = {"base_url": sim.url, "conditional_orders": book, "risk": Risk(max_position=10**6)}
+        async with bo.Client(bo.Credentials(sim.api_key, sim.secret), **options) as client:
+            await client.place(buy(2))
+            await client.place(Order.take_profit(S, "SELL", quantity=2, price=61_100, trigger_price=61_000))
+            sim.set_price(S, 61_000)
+            await client.place(Order.stop(S, "SELL", quantity="1.5", price=58_990, trigger_price=59_000))
+            sim.set_price(S, 58_900)
+            await asyncio.sleep(1)
+            await client.place(Order.stop_market(S, "SELL", quantity="0.5", trigger_price=58_000))
+            sim.set_price(S, 58_992, volume=1)
+            await asyncio.sleep(70)
+            await client.halt("now")
+            assert (sim.position(S), len(sim.open_orders())) == (1, 3)
+
+
+async def test_a_client_id_that_another_order_has_taken_is_judged_by_that_order(connect, client, sim):
+    await client.place(bid(client_order_id="x"))
+    await client.cancel(S, client_order_id="x")
+    theirs = await (await connect()).place(bid(client_order_id="x"))
+    await client.halt("now")
+    with pytest.raises(bo.RiskRefused):
+        await client.modify(S, "BUY", quantity=1, price=theirs.price, client_order_id="x")
+    await client.modify(S, "BUY", quantity="0.005", price=theirs.price, client_order_id="x")
+    assert [it.quantity for it in sim.open_orders()] == [Decimal("0.005")]

@@ -448,3 +448,42 @@ async def test_a_brackets_own_exits_count_as_open_orders_before_they_are_sent(co
     client = await connect(risk=Risk(max_open_orders=2))
     assert await limit_of(client.bracket(bid(), stop_loss=58000, take_profit=62000)) == "max_open_orders"
     assert not writes(sim)
+
+
+async def test_an_entry_cannot_be_enlarged_under_the_id_of_the_exit_that_it_replaces(connect, sim):
+    client = await connect(risk=CEILING)
+    await client.place(buy())
+    await client.place(ask(client_order_id="x", reduce_only=True))
+    *_, limit = await asyncio.gather(
+        client.cancel(S, client_order_id="x", conditional=False),
+        client.place(ask(client_order_id="x")),
+        limit_of(client.modify(S, "SELL", quantity=1, price=60_900, client_order_id="x")),
+    )
+    assert limit == "max_position"
+
+
+@pytest.mark.parametrize("when", ["long before", "just then"])
+async def test_an_order_whose_cancel_failed_is_still_shed(connect, sim, when):
+    client, other = await connect(risk=Risk(max_position=6500)), await connect()
+    await client.place(buy("0.1"))
+    await client.place(ask(60_100, "0.1"))
+    second = await client.place(ask(60_200, "0.1"))
+    sim.inject(Fault.UNAVAILABLE, method="DELETE")
+    cancel = asyncio.create_task(client.cancel(S, order_id=second.order_id, conditional=False, max_wait=0))
+    await asyncio.sleep(120 if when == "long before" else 0)
+    await other.place(sell("0.1", reduce_only=True))
+    with pytest.raises(bo.Rejected):
+        await cancel
+    await until(lambda: len(sim.open_orders()) == 1, 5)
+
+
+async def test_a_stop_that_fired_unheard_costs_no_order_that_fits(connect, sim):
+    client = await connect(risk=Risk(max_position=6500))
+    await client.place(buy("0.1"))
+    await client.place(Order.stop_market(S, "SELL", quantity="0.1", trigger_price=59_000))
+    await client.place(ask(60_500, "0.1"))
+    await asyncio.sleep(20)
+    sim.drop_events(3, event="ALGO_UPDATE")
+    sim.set_price(S, 58_990)
+    await asyncio.sleep(10)
+    assert (sim.position(S), [it.type for it in sim.open_orders()]) == (0, ["LIMIT"])

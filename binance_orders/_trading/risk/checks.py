@@ -5,11 +5,12 @@ from __future__ import annotations
 from decimal import Decimal
 from typing import NamedTuple
 
-from binance_orders._account.exposure import claim_of
-from binance_orders._model.order import Order, only_reduces
+from binance_orders._account.exposure import claim_of, presumed_claim
+from binance_orders._model.order import Order
 from binance_orders._model.risk import Risk
 from binance_orders._model.values import EXACT, plain
-from binance_orders._orders.record import ZERO, Write, can_rest
+from binance_orders._orders.proof import is_exact
+from binance_orders._orders.record import ZERO, OrderRecord, Write, can_rest
 from binance_orders._orders.store import OrderStore
 from binance_orders._trading.risk.book import Book, Line
 from binance_orders.errors import RiskRefused
@@ -44,21 +45,32 @@ def entry_in(order: Order, line: Line) -> Entry | None:
 
 def entry_of(write: Write, book: Book, store: OrderStore) -> Entry | None:
     """The same for a write that is not counted yet. A modification that only shrinks its order is an exit too."""
-    record, terms = write.record, write.terms
+    terms = write.terms
     if isinstance(terms, Order):
-        return entry_in(terms, book.line(record.symbol))
-    if record.info is None and not record.placed_serial:  # a client id, which may have been looked up since
-        holder = store.holder(record.symbol, False, record.client_order_id)
-        if holder is not None and holder.rests and holder.info is not None and only_reduces(holder.info):
-            return None
-    after = claim_of(record, lambda it: it is write or book.counts(it))
-    if terms is None or after is None or after.reduces:
+        return entry_in(terms, book.line(write.record.symbol))
+    if terms is None:
         return None
-    before, info, quantity = claim_of(record, book.counts), record.info, terms.quantity or ZERO
+    record, quantity = reached_by(write, store), terms.quantity or ZERO
+    before, info = (claim_of(record, book.counts), record.info) if record else (None, None)
+    if record is write.record:
+        after = claim_of(record, lambda it: it is write or book.counts(it))
+    else:
+        after = before._replace(quantity=quantity) if before else presumed_claim(write)
+    if after is None or after.reduces:
+        return None
     if info is not None and before and terms.price == info.price and quantity <= (info.orig_qty or ZERO):
         return None
     growth = _subtract(after.quantity, before.quantity if before else ZERO)
     return Entry(after.buys, quantity, growth, terms.price, None, True, 0)
+
+
+def reached_by(change: Write, store: OrderStore) -> OrderRecord | None:
+    """The order that a modification will reach. `None` if its client id is that of no open order, or of several."""
+    if is_exact(change):
+        return change.record
+    namesakes = store.namesakes(change.record.symbol, change.client_order_id)
+    found = [it for it in namesakes if not it.algo and (it.rests or (it.placed_serial and it.info is None))]
+    return found[0] if len(found) == 1 else None
 
 
 def breach(entry: Entry, line: Line, book: Book, risk: Risk) -> RiskRefused | None:

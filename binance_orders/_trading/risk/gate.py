@@ -168,6 +168,9 @@ class Gate:
         if entry is not None and (error := self._objection(entry, self._book.line(write.record.symbol))):
             self._refuse(write, error)
         elif write.result is None:
+            if write.action == "modify":
+                reached = checks.reached_by(write, self._desk.store)
+                write.strays = entry is not None and reached is not write.record
             self.clear(write)
         return write.result is None
 
@@ -176,8 +179,11 @@ class Gate:
 
     def _is_a_stranger(self, write: Write) -> bool:
         """Whether it would modify an order of which nothing is known, and which may be an exit."""
-        is_unknown = write.action == "modify" and write.record.info is None and not write.record.placed_serial
-        return is_unknown and write not in self._looked_up and self._entry_of(write) is not None
+        if write.action != "modify" or write in self._looked_up:
+            return False
+        record = checks.reached_by(write, self._desk.store)
+        is_known = record is not None and (record.info is not None or record.placed_serial)
+        return not is_known and self._entry_of(write) is not None
 
     async def _look_up(self, queued: QueuedWrites, write: Write) -> None:
         ids, wait = (write.order_id, write.client_order_id), max(0.0, queued.deadline - self._now())

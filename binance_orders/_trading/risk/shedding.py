@@ -6,9 +6,9 @@ from decimal import Decimal
 from functools import partial
 
 from binance_orders._model.hooks import log
-from binance_orders._model.order import only_reduces
 from binance_orders._model.risk import Risk
 from binance_orders._model.values import EXACT
+from binance_orders._orders.lag import USUAL_LAG
 from binance_orders._orders.record import ZERO, OrderRecord
 from binance_orders._session import retry
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
@@ -51,29 +51,41 @@ class Shedding:
         if not line.unit(line.mark):
             line.follow_marks()  # it is noted again when they come
             return
-        buys, change, doomed = self._due.pop(line), ZERO, list[OrderRecord]()
-        if not checks.too_much(line, book, self._risk, buys, change):
+        buys, now, doomed = self._due.pop(line), self._desk.session.now(), list[OrderRecord]()
+        if not checks.too_much(line, book, self._risk, buys, change := ZERO):
             return
-        newest_first = reversed(own_orders(self._desk, line.symbol).items())
-        for record, order in sorted([*newest_first], key=lambda it: not it[0].cancel_asked):
-            claim, guards = book.claim(record), may_guard(record, order) and line.sides.against(buys)
-            is_meant = claim is not None and claim.buys == buys and not (only_reduces(order) or guards)
-            if claim and is_meant and checks.too_much(line, book, self._risk, buys, change):
+        orders = own_orders(self._desk, line.symbol)
+        claims = {it: claim for it in reversed(orders) if (claim := book.claim(it)) and claim.buys == buys}
+        for record, claim in sorted(claims.items(), key=lambda it: not (it[0].unsure or it[0].cancels(now))):
+            guards = may_guard(record, orders[record]) and line.sides.against(buys)
+            if claim.reduces or not checks.too_much(line, book, self._risk, buys, change):
+                continue
+            if (
+                record.algo and record.unsure
+            ):  # it may be what closed the position, which its lookup will tell
+                self._due[line], change = buys, EXACT.subtract(change, claim.quantity)
+            elif not guards:
+                doomed.append(record)
                 change = EXACT.subtract(change, claim.quantity)
-                doomed += [] if record.cancel_asked else [record]
-        for record in doomed:
+        if line in self._due:
+            self._desk.session.loop.call_later(USUAL_LAG, self._shed, line)
+        fresh = [it for it in doomed if not it.cancels(now)]
+        for record in fresh:
             log.warning(
                 "%s %s could now break a risk limit, and is cancelled", line.symbol, record.client_order_id
             )
-        if doomed:
-            self._desk.session.tasks.keep(partial(self._cancel, doomed))
+        for records in filter(None, (fresh, [it for it in doomed if it not in fresh])):
+            self._desk.session.tasks.keep(partial(self._cancel, records))
 
     async def _cancel(self, records: list[OrderRecord]) -> None:
+        """Cancels that are already under way may fail, so they are waited for."""
         pacer = retry.Pacer()
-        while records and not self._desk.sender.closing:
+        while not self._desk.sender.closing:
+            for write in [it for record in records for it in record.cancels(self._desk.session.now())]:
+                await write.finished()
+            records = list(filter(self._book.claim, records))
             try:
                 return await cancel_records(self._desk, records, DEFAULT_MAX_WAIT)
             except OrderError as error:
                 log.error("an order that could break a risk limit was not cancelled, and will be: %s", error)
             await pacer.wait()
-            records = list(filter(self._book.claim, records))
