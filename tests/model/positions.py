@@ -160,12 +160,13 @@ class Run:
         self.call(self.flatten() if self.chance.random() < 0.5 else self.cancel_all())
 
     async def cancel_all(self):
-        before = list(self.judge.trades.values())
+        before = {*self.judge.trades, *map(name_of, self.client.brackets())}  # an entry may be on its way
         try:
             await self.client.cancel_all(self.symbol)
         finally:
-            for trade in before:
+            for trade in filter(None, map(self.judge.trades.get, before)):
                 trade.disowned |= not trade.resting("s")
+                trade.in_doubt |= not trade.orders["s"]  # to a later run, this looks like a crash
 
     async def flatten(self):
         self.sweeping += 1
@@ -357,7 +358,7 @@ class Run:
             assert trade.released, f"a stop is missing: {trade}"
         if bracket is None:
             assert not trade.is_open, f"orders that nobody runs: {trade}"
-            if not trade.share:
+            if not (trade.share or trade.in_doubt):
                 self.over[trade.name] = self.judge.trades.pop(trade.name)
             return
         assert bracket.held == trade.share, f"held {bracket.held}: {trade}"
