@@ -178,7 +178,7 @@ async def test_two_zips_are_merged_and_an_unlisted_symbol_is_listed(sim, client,
     async with client.order_book("SOLUSDT") as book:
         assert (await sim.replay(*paths)).events == 4
         await until(lambda: book.bids() == [(Decimal("150.21"), 5)])
-    assert client.rules("SOLUSDT").tick_size == Decimal("0.001")
+    assert client.rules("SOLUSDT").tick_size == Decimal("0.01")
 
 
 @pytest.mark.parametrize("packing", ["plain", "gzip", "zip"])
@@ -239,9 +239,3 @@ async def test_two_orders_at_one_price_share_what_passes_the_queue(sim, client, 
     await client.place_many([bid("59999.9", 1)] * 2)
     await sim.replay(path)
     assert sim.position("BTCUSDT") == Decimal("0.5")
-
-
-async def test_an_archive_out_of_order_is_refused_by_its_line(sim, tmp_path):
-    (path := tmp_path / "BTCUSDT-aggTrades.csv").write_text(f"9,61000,1,9,9,{START + 5000},true\n{ROWS[0]}\n")
-    with pytest.raises(bo.ConfigurationError, match="line 2: it is 5 s older"):
-        await sim.replay(path)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from binance_orders.sim import _events, _parse, _render
 from binance_orders.sim._call import Call, Routes
-from binance_orders.sim._feed import as_text
+from binance_orders.sim._feed import as_text, next_funding
 from binance_orders.sim._refusal import Refusal
 from binance_orders.sim._render import Json, text
 
@@ -111,9 +111,19 @@ def _depth(call: Call) -> Json:
 
 def _mark_price(call: Call) -> Json | list[Json]:
     now = call.exchange.clock.ms()
-    return _one_or_all(
-        call, [{"symbol": it.symbol, "markPrice": text(it.mark), "time": now} for it in call.instruments()]
-    )
+    rows: list[Json] = [
+        {
+            "symbol": it.symbol,
+            **({"pair": it.pair} if it.contract_size else {}),
+            **dict.fromkeys(("markPrice", "indexPrice", "estimatedSettlePrice"), text(it.mark)),
+            "lastFundingRate": text(it.funding_rate),
+            "interestRate": "0.00010000",
+            "nextFundingTime": next_funding(now),
+            "time": now,
+        }
+        for it in call.instruments()
+    ]
+    return _one_or_all(call, rows)
 
 
 def _trading_status(call: Call) -> Json:

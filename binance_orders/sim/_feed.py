@@ -88,7 +88,7 @@ class Feed:
     def _send_marks(self) -> None:
         self._marking = any(readers for key, readers in self._readers.items() if key[2] == "markPriceUpdate")
         self._set_timer("marks", 1.0 if self._marking else None, self._send_marks)
-        funding_at = (self._clock.ms() // _FUNDING_EVERY_MS + 1) * _FUNDING_EVERY_MS
+        funding_at = next_funding(self._clock.ms())
         for it in self._instruments.values():
             prices = dict.fromkeys("piP", f"{it.mark:f}")
             self._send(it, "markPriceUpdate", prices | {"r": f"{it.funding_rate:f}", "T": funding_at})
@@ -103,6 +103,11 @@ class Feed:
             self._stats.market_events += len(readers)
             for stream, send in readers:
                 send(stream, event)
+
+
+def next_funding(now_ms: int) -> int:
+    """When funding is next due."""
+    return (now_ms // _FUNDING_EVERY_MS + 1) * _FUNDING_EVERY_MS
 
 
 def as_text(levels: Sequence[Level]) -> list[tuple[str, str]]:

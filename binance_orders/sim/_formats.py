@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import itertools
 import re
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import msgspec
 from binance_orders.errors import ConfigurationError
 from binance_orders.sim._depth import Level
 from binance_orders.sim._lines import Lines
+from binance_orders.sim._ordering import in_order
 from binance_orders.sim._recorded import Change, Event, Mark, Snapshot, Ticker, Trade, number, seconds
 
 _TICKERS = [
@@ -35,7 +37,8 @@ _TRADES = [
     "transact_time",
     "is_buyer_maker",
 ]
-_DISORDER = 1.0  # seconds
+_MOST_SKIPPED, _MOST_SKIPPED_LINES, _DEEPEST = 16_000_000, 100_000, 200
+_BAD_LINE = (ValueError, LookupError, TypeError, ArithmeticError, AttributeError, csv.Error)
 _FLAGS = {"true": True, "false": False, "1": True, "0": False}
 _ARCHIVE_NAME = re.compile(r"(\w+)-(?:bookTicker|aggTrades)", re.IGNORECASE)
 
@@ -47,38 +50,49 @@ class File:
         self.cut_off: str | None = None
         self._lines = Lines(path)
         self._symbol = symbol
+        self._format: _Recording | _Archive | None = None
 
     def events(self) -> Generator[Event, None, None]:
-        parse: Callable[[str], Event | None] | None = None
-        path, whole, count, rest = self._lines.path, 0, 0, ""
+        """A recording's as they were received, and an archive's by time."""
+        with contextlib.closing(self._numbered()) as rest:
+            numbered = itertools.chain([next(rest)], rest)
+            if isinstance(self._format, _Archive):
+                yield from in_order(self._lines.path, numbered)
+            else:
+                yield from (event for _, event in numbered)
+
+    def _numbered(self) -> Generator[tuple[int, Event], None, None]:
+        path, whole, latest, skipped, rest = self._lines.path, 0, 0, 0, ""
         with contextlib.closing(self._lines.read()) as lines:
             for index, line in enumerate(lines, 1):
-                text = line.strip()
                 try:
-                    if text.strip(',;" \t\x1a') and not text.startswith(("#", "sep=")):
-                        parse = parse or (_Recording() if "{" in text else self._archive()).parse
-                        if (event := parse(text)) is not None:
-                            count += 1
-                            yield event
-                    whole = index
+                    event, whole = self._parse(line.strip()), index
                 except ConfigurationError:
                     raise
-                except (
-                    ValueError,
-                    LookupError,
-                    TypeError,
-                    ArithmeticError,
-                    AttributeError,
-                    csv.Error,
-                ) as error:
+                except _BAD_LINE as error:
                     cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-                    if line.endswith("\n") or not count:
+                    if line.endswith("\n") or not latest:
                         raise ConfigurationError(f"{path}, line {index}: {cause}") from None
                     self._lines.cut_off, rest = True, f"; line {index} has no end, and {cause}"
-        if not count:
+                    break
+                if event is not None:
+                    latest, skipped = index, 0
+                    yield index, event
+                elif (skipped := skipped + len(line)) > _MOST_SKIPPED or index - latest > _MOST_SKIPPED_LINES:
+                    raise ConfigurationError(
+                        f"{path} has no market data from line {latest + 1} to {index}; the limit is "
+                        f"{_MOST_SKIPPED_LINES:,} lines in a row, or {_MOST_SKIPPED:,} characters"
+                    )
+        if not latest:
             raise ConfigurationError(f"{path} holds no market data")
         if self._lines.cut_off:
             self.cut_off = f"{path} is cut off after line {whole}{rest}"
+
+    def _parse(self, text: str) -> Event | None:
+        if not text.strip(',;" \t\x1a') or text.startswith(("#", "sep=")):
+            return None
+        self._format = self._format or (_Recording() if "{" in text else self._archive())
+        return self._format.parse(text)
 
     def _archive(self) -> _Archive:
         named = _ARCHIVE_NAME.search(self._lines.path.name) or _ARCHIVE_NAME.search(self._lines.name)
@@ -98,7 +112,7 @@ class _Recording:
 
     def parse(self, line: str) -> Event | None:
         stamp, _, text = line.partition(" ")
-        time, message = seconds(stamp), msgspec.json.decode(text)
+        time, message = seconds(stamp), _decode(text)
         it = message.get("data", message)
         kind = it.get("e") if isinstance(it, dict) else None
         if kind == "bookTicker":
@@ -108,9 +122,9 @@ class _Recording:
             return Change(time, self._symbol, ids, _levels(it["b"]), _levels(it["a"]))
         if kind == "aggTrade" or (kind == "trade" and it.get("X", "MARKET") == "MARKET"):
             trade_id = int(it["a" if kind == "aggTrade" else "t"])
-            return Trade(time, it["s"].upper(), trade_id, number(it["p"]), number(it["q"]), it["m"] is True)
+            return _trade(time, it["s"].upper(), trade_id, it["p"], it["q"], it["m"] is True)
         if kind == "markPriceUpdate":
-            return Mark(time, it["s"].upper(), number(it["p"]), Decimal(it.get("r") or 0))
+            return Mark(time, it["s"].upper(), number(it["p"]), _rate(it.get("r") or 0))
         if "lastUpdateId" in message:
             symbol = message.get("symbol", self._symbol).upper()
             return Snapshot(time, symbol, int(it["lastUpdateId"]), _levels(it["bids"]), _levels(it["asks"]))
@@ -124,7 +138,6 @@ class _Archive:
         self._symbol = symbol
         self._delimiter = ""
         self._columns: list[str] = []
-        self._latest = 0.0
 
     def parse(self, line: str) -> Event | None:
         delimiter = self._delimiter or max(";\t|,", key=lambda it: min(line.count(it), len(_TRADES) - 1))
@@ -147,26 +160,43 @@ class _Archive:
             raise ValueError(f"it has {len(cells)} columns, not {len(self._columns)}")
         if delimiter == ";":  # where a spreadsheet separates with semicolons, the comma is its decimal point
             cells = [it.replace(",", ".") for it in cells]
-        event = self._event(dict(zip(self._columns, cells, strict=False)))
-        self._latest = max(self._latest, event.time)
-        if event.time < self._latest - _DISORDER:
-            raise ValueError(
-                f"it is {self._latest - event.time:.0f} s older than an earlier line; sort the file by time"
-            )
-        return event
+        return self._event(dict(zip(self._columns, cells, strict=False)))
 
-    def _event(self, row: dict[str, str]) -> Event:
+    def _event(self, row: dict[str, str]) -> Event | None:
         if "best_bid_price" in self._columns:
             return _ticker(seconds(row["event_time"]), self._symbol, *(row[it] for it in _TICKERS[:5]))
         if (flag := _FLAGS.get(row["is_buyer_maker"].lower())) is None:
             raise ValueError(f"{row['is_buyer_maker'][:40]!r} is neither true nor false")
         time, trade_id = seconds(row["transact_time"]), _id(row["agg_trade_id"])
-        return Trade(time, self._symbol, trade_id, number(row["price"]), number(row["quantity"]), flag)
+        return _trade(time, self._symbol, trade_id, row["price"], row["quantity"], flag)
 
 
-def _ticker(time: float, symbol: str, *fields: Any) -> Ticker:
+def _decode(text: str) -> Any:
+    if text.count("[") + text.count("{") > _DEEPEST:
+        steps = (1 if it[0] in "[{" else -1 for it in re.finditer(r"[][{}]", text))
+        if any(it > _DEEPEST for it in itertools.accumulate(steps)):
+            raise ValueError(f"it is nested too deeply; the limit is {_DEEPEST} levels")
+    return msgspec.json.decode(text)
+
+
+def _trade(time: float, symbol: str, trade_id: int, *fields: Any) -> Trade | None:
+    """`None` for a quantity of 0, at which nothing traded."""
+    price, quantity, buyer_is_maker = fields
+    size = number(quantity, zero=True)
+    return Trade(time, symbol, trade_id, number(price), size, buyer_is_maker) if size else None
+
+
+def _ticker(time: float, symbol: str, *fields: Any) -> Ticker | None:
+    """`None` if a side of the book is empty, which a price of 0 stands for."""
     update_id, bid, bids, ask, asks = fields
+    if not (number(bid, zero=True) and number(ask, zero=True)):
+        return None
     return Ticker(time, symbol, _id(update_id), *_levels([(bid, bids), (ask, asks)]))
+
+
+def _rate(text: object) -> Decimal:
+    digits = str(text).removeprefix("-")
+    return number(digits, zero=True).copy_sign(Decimal(1 if digits == str(text) else -1))
 
 
 def _id(text: object) -> int:

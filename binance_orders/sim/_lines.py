@@ -35,10 +35,14 @@ class Lines:
                     *lines, rest = (rest + decoder.decode(chunk)).split("\n")
                     yield from (f"{it}\n" for it in lines)
                     if len(rest) > _LONGEST_LINE:
-                        raise ConfigurationError(f"cannot replay {self.path}: it is not made of lines")
+                        raise ConfigurationError(
+                            f"cannot replay {self.path}: a line is over the limit of {_LONGEST_LINE:,} characters"
+                        )
+        except ConfigurationError:
+            raise
         except EOFError:
             self.cut_off = True
-        except (OSError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
+        except Exception as error:  # each way of packing has errors of its own
             cause = getattr(error, "strerror", None) or error
             raise ConfigurationError(f"cannot read {self.path}: {cause}") from None
         if rest:

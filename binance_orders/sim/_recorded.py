@@ -48,8 +48,12 @@ def number(text: object, *, zero: bool = False) -> Decimal:
     """A price or a quantity."""
     try:
         value = Decimal(str(text))
-        if (value > 0 or (zero and not value)) and value.is_finite() and abs(value.adjusted()) < 19:
-            return value
+        if (
+            (value > 0 or (zero and not value))
+            and value.is_finite()
+            and (not value or abs(value.adjusted()) < 19)
+        ):
+            return value or Decimal(0)
     except ArithmeticError:
         pass
     raise ValueError(f"{str(text)[:40]!r} is not a positive number")

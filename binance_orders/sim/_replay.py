@@ -78,13 +78,21 @@ class Replay:
         if not (symbol and levels):
             return None
         listed = self._exchange.engine.instruments
-        if symbol not in listed:
-            tick, step = (Decimal(10) ** -max(map(places, column)) for column in zip(*levels, strict=True))
+        if is_new := symbol not in listed:
+            tick, step = _grid_of(levels)
             size = None if "USD_" not in symbol else 100 if symbol.startswith("BTC") else 10
             listed[symbol] = Instrument(symbol, tick, tick, tick, step, Decimal(0 if size else 5), size)
         listed[symbol].last = listed[symbol].mark = levels[0][0]
-        self.markets[symbol] = _Market(self._exchange, listed[symbol], events)
+        self.markets[symbol] = _Market(self._exchange, listed[symbol], events, is_new=is_new)
         return self.markets[symbol]
+
+
+def _grid_of(levels: list[Level]) -> tuple[Decimal, Decimal]:
+    """The tick and the step. Archives pad their numbers, so trailing zeros say nothing."""
+    tick, step = (
+        Decimal(10) ** -max(places(it.normalize()) for it in each) for each in zip(*levels, strict=True)
+    )
+    return tick, step
 
 
 def _priced(event: Event) -> list[Level]:
@@ -98,12 +106,15 @@ def _priced(event: Event) -> list[Level]:
 class _Market:
     """One symbol. What its files lack is made up from what they have."""
 
-    def __init__(self, exchange: Exchange, instrument: Instrument, first: list[Event]) -> None:
+    def __init__(
+        self, exchange: Exchange, instrument: Instrument, first: list[Event], *, is_new: bool
+    ) -> None:
         self._exchange, self._engine, self._feed = exchange, exchange.engine, exchange.feed
         self._instrument = instrument
         self._has = {type(it) for it in first}
         self._recent: deque[Change] = deque(maxlen=2_000)  # a snapshot is older than its place in the file
         self._joined = False
+        self._to_sample = _LOOK_AHEAD if is_new else 0  # its first events may be too few to show its grid
         snapshot_id = next((it.update_id for it in first if isinstance(it, Snapshot)), math.inf)
         # Update ids are the recorded ones, unless they would run backwards, as when a file is played again.
         self._shift = instrument.depth_id + 1 if snapshot_id < instrument.depth_id else 0
@@ -116,6 +127,9 @@ class _Market:
     def play(self, event: Event) -> None:
         instrument, has = self._instrument, self._has
         has.add(type(event))
+        if self._to_sample and (levels := _priced(event)):
+            self._to_sample, (tick, step) = self._to_sample - 1, _grid_of(levels)
+            instrument.tick, instrument.step = min(instrument.tick, tick), min(instrument.step, step)
         if isinstance(event, Trade):
             instrument.trade_id = event.id
             self._set_last(event.price)
