@@ -43,6 +43,10 @@ class Trade:
         return self.disowned and not self.resting("s")
 
     @property
+    def sold_at_market(self):
+        return any(it.executed_qty for it in self.orders["x"])
+
+    @property
     def is_open(self):
         return any(it.is_open for each in self.orders.values() for it in each)
 

@@ -336,6 +336,9 @@ class Run:
         if trade.in_doubt:
             self.tally["outcomes that could be read two ways"] += 1
             return
+        if self.faulty and outcome == "closed" and trade.seller == "another" and trade.sold_at_market:
+            self.tally["closes that raced an unheard round trip"] += 1  # `check_sale` judges the race
+            return
         by_market = trade.seller == "x"
         holds = {
             "unfilled": not any(it.executed_qty for it in trade.orders["e"]),
