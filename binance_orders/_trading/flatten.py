@@ -33,7 +33,7 @@ from binance_orders.errors import (
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _RECENT, _LAST_REPLIES = 300.0, 2.0
-_REPLY_TAKES_MS = 500
+_MOST_LOOKUPS, _REPLY_TAKES_MS = 10, 500
 _PLAIN = ("LIMIT", "MARKET")
 _HOPELESS = (AuthenticationFailed, RegionBlocked, ClientClosed)
 
@@ -51,7 +51,6 @@ class Flatten:
         self._swept: set[str] = set()
         self._outside_the_band: set[str] = set()
         self._sought: set[Write] = set()
-        self._shown: dict[OrderRecord, int] = {}  # the orders found gone, and when reads say that they ended
         self._closes: list[OrderInfo] = []
         self._errors: list[OrderError] = []
         self._closing: asyncio.Task[None] | None = None
@@ -262,14 +261,23 @@ class Flatten:
 
     async def _show_the_last(self, records: list[OrderRecord]) -> bool:
         """An order that was found gone may have ended long before, so it speaks only for the time that reads give."""
-        gone = sorted((it for it in records if it.gone and not it.ended), key=lambda it: -it.gone_ms)
+        orders = {it: it.info for it in records if it.info and it.gone and not it.ended}
+        gone = [it for it, info in orders.items() if can_rest(info.type, info.time_in_force)]
+        gone.sort(key=lambda it: (it.gone_ms, it.created_ms), reverse=True)
         reached_ms = 0
-        for record in gone:
-            if record not in self._shown and record.gone_ms > reached_ms + _REPLY_TAKES_MS:
+        for record in gone[:_MOST_LOOKUPS]:
+            if record.gone_ms > reached_ms + _REPLY_TAKES_MS:
                 if (time := await self._shown_at(record)) is None:
                     return False
-                self._shown[record] = time
-            reached_ms = max(reached_ms, self._shown.get(record, 0))
+                reached_ms = max(reached_ms, time)
+        rest = (it for it in reversed(gone[_MOST_LOOKUPS:]) if it.gone_ms > reached_ms + _REPLY_TAKES_MS)
+        latest = {(it.symbol, orders[it].side, orders[it].position_side): it.gone_ms for it in rest}
+        for (symbol, side, position_side), gone_ms in latest.items():
+            if self._desk.rulebook.lists(symbol):
+                exit_side = "SELL" if side == "BUY" else "BUY"
+                await probe.until_reads_reach(
+                    self._desk, gone_ms, symbol, exit_side, position_side, lambda: False
+                )
         times = {it: it.info.update_time or 0 for it in records if it.info}
         last = max(times, key=times.__getitem__, default=None)
         return last is None or times[last] < reached_ms or await self._shown_at(last) is not None

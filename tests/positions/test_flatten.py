@@ -167,3 +167,13 @@ async def test_many_orders_that_ended_unseen_do_not_hide_the_one_that_filled(cli
     with pytest.raises(bo.NotFlat):
         await client.flatten("BTCUSDT", max_wait=10)
     assert [it.type for it in sim.open_orders()] == ["STOP_MARKET"]
+
+
+async def test_orders_that_filled_unseen_long_ago_are_not_each_looked_up(client, sim):
+    await client.place_many([*(bid(59_900 - it) for it in range(50)), *[buy()] * 50, stop(reduce_only=True)])
+    sim.set_price("BTCUSDT", 59_000)
+    await asyncio.sleep(30)
+    before = len(sim.requests())
+    await client.flatten("BTCUSDT")
+    assert not (sim.position("BTCUSDT") or sim.open_orders())
+    assert len(sim.requests()) - before < 50

@@ -262,3 +262,66 @@ async def test_a_client_id_that_another_order_has_taken_is_judged_by_that_order(
         await client.modify(S, "BUY", quantity=1, price=theirs.price, client_order_id="x")
     await client.modify(S, "BUY", quantity="0.005", price=theirs.price, client_order_id="x")
     assert [it.quantity for it in sim.open_orders()] == [Decimal("0.005")]
+
+
+def stop_at(side, price, symbol=S):
+    return Order.stop_market(symbol, side, quantity=1, trigger_price=price)
+
+
+@pytest.mark.parametrize(("risk", "reduce_only"), [(None, True), (Risk(max_position=10**6), False)])
+async def test_closing_a_short_does_not_save_a_sell_stop(connect, sim, risk, reduce_only):
+    client = await connect(risk=risk)
+    await client.place_many([sell(1), stop_at("SELL", 59_000)])
+    await asyncio.sleep(100)
+    await client.place(buy(1, reduce_only=reduce_only))
+    await asyncio.sleep(1)
+    await client.halt("now")
+    assert not sim.open_orders()
+
+
+@pytest.mark.parametrize(("price", "kept"), [(60_100, "SELL"), (59_900, "BUY")])
+async def test_a_stop_entry_that_has_fired_unseen_keeps_its_own_stop(client, sim, price, kept):
+    long = kept == "SELL"
+    await client.place_many(
+        [stop_at("BUY", price if long else 62_000), stop_at("SELL", 58_000 if long else price)]
+    )
+    await asyncio.sleep(100)
+    sim.delay_reads(2)
+    sim.set_price(S, price)
+    await client.halt("now")
+    await asyncio.sleep(100)
+    assert [it.side for it in sim.open_orders()] == [kept]
+
+
+async def test_a_stop_that_has_fired_unheard_covers_nothing(connect, sim):
+    client = await connect(risk=Risk(max_position=10**6))
+    await client.place(buy(2))
+    await client.place(stop_at("SELL", 59_000))
+    await client.place(stop_at("SELL", 58_000))
+    sim.drop_events(5, event="ALGO_UPDATE")
+    sim.set_price(S, 58_990)
+    await asyncio.sleep(0.1)
+    await client.halt("now")
+    assert (sim.position(S), len(sim.open_orders())) == (1, 1)
+
+
+async def test_a_cancel_that_hangs_keeps_no_stop_entry_on_another_symbol(client, sim):
+    await client.place_many([bid(2900, 1, "ETHUSDT"), stop()])
+    sim.inject(Fault.HANG_BEFORE, method="DELETE")
+    halt = asyncio.create_task(client.halt("now"))
+    await until(lambda: not sim.open_orders(S), 1)
+    await halt
+
+
+async def test_an_exit_can_be_modified_under_an_id_that_a_lost_order_had(connect, sim):
+    client = await connect(resolve_timeout=0)
+    await client.place(buy())
+    target = Order.limit(S, "SELL", quantity="0.01", price=61_000, reduce_only=True, client_order_id="tp")
+    sim.inject(Fault.UNKNOWN_BEFORE)
+    with pytest.raises(bo.OutcomeUnknown):
+        await client.place(target)
+    await client.place(target)
+    await client.halt("now")
+    assert (
+        await client.modify(S, "SELL", quantity="0.01", price=60_500, client_order_id="tp")
+    ).price == 60_500

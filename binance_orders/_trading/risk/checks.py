@@ -5,7 +5,7 @@ from __future__ import annotations
 from decimal import Decimal
 from typing import NamedTuple
 
-from binance_orders._account.exposure import claim_of, presumed_claim
+from binance_orders._account.exposure import Claim, claim_of, presumed_claim
 from binance_orders._model.order import Order
 from binance_orders._model.risk import Risk
 from binance_orders._model.values import EXACT, plain
@@ -48,29 +48,38 @@ def entry_of(write: Write, book: Book, store: OrderStore) -> Entry | None:
     terms = write.terms
     if isinstance(terms, Order):
         return entry_in(terms, book.line(write.record.symbol))
-    if terms is None:
-        return None
-    record, quantity = reached_by(write, store), terms.quantity or ZERO
-    before, info = (claim_of(record, book.counts), record.info) if record else (None, None)
+    if not (records := reached_by(write, store)):
+        return _change_of(None, write, book)
+    entries = filter(None, (_change_of(it, write, book) for it in records))
+    return max(entries, key=lambda it: it.growth, default=None)
+
+
+def reached_by(change: Write, store: OrderStore) -> list[OrderRecord]:
+    """The orders that a modification can reach. A caller's own client id can pass from one to the next."""
+    if is_exact(change):
+        return [change.record]
+    namesakes = [it for it in store.namesakes(change.record.symbol, change.client_order_id) if not it.algo]
+    resting = [it for it in namesakes if it.rests]
+    placed = (write for it in namesakes if it.info is None for write in it.writes if write.action == "place")
+    return resting + [it.record for it in placed if it.result is None or not resting]
+
+
+def _change_of(record: OrderRecord | None, write: Write, book: Book) -> Entry | None:
+    """What a modification would do to this order, or to an unknown one."""
+    terms, info = write.terms, record.info if record else None
+    assert terms is not None
+    before, quantity = claim_of(record, book.counts) if record else None, terms.quantity or ZERO
+    after: Claim | None = presumed_claim(write)
     if record is write.record:
-        after = claim_of(record, lambda it: it is write or book.counts(it))
-    else:
-        after = before._replace(quantity=quantity) if before else presumed_claim(write)
+        after = claim_of(write.record, lambda it: it is write or it.action == "place" or book.counts(it))
+    elif record and (known := claim_of(record, lambda it: it.action == "place")):
+        after = known._replace(quantity=quantity)
     if after is None or after.reduces:
         return None
     if info is not None and before and terms.price == info.price and quantity <= (info.orig_qty or ZERO):
         return None
     growth = _subtract(after.quantity, before.quantity if before else ZERO)
     return Entry(after.buys, quantity, growth, terms.price, None, True, 0)
-
-
-def reached_by(change: Write, store: OrderStore) -> OrderRecord | None:
-    """The order that a modification will reach. `None` if its client id is that of no open order, or of several."""
-    if is_exact(change):
-        return change.record
-    namesakes = store.namesakes(change.record.symbol, change.client_order_id)
-    found = [it for it in namesakes if not it.algo and (it.rests or (it.placed_serial and it.info is None))]
-    return found[0] if len(found) == 1 else None
 
 
 def breach(entry: Entry, line: Line, book: Book, risk: Risk) -> RiskRefused | None:

@@ -170,7 +170,7 @@ class Gate:
         elif write.result is None:
             if write.action == "modify":
                 reached = checks.reached_by(write, self._desk.store)
-                write.strays = entry is not None and reached is not write.record
+                write.strays = entry is not None and reached != [write.record]
             self.clear(write)
         return write.result is None
 
@@ -181,8 +181,7 @@ class Gate:
         """Whether it would modify an order of which nothing is known, and which may be an exit."""
         if write.action != "modify" or write in self._looked_up:
             return False
-        record = checks.reached_by(write, self._desk.store)
-        is_known = record is not None and (record.info is not None or record.placed_serial)
+        is_known = any(it.info or it.placed_serial for it in checks.reached_by(write, self._desk.store))
         return not is_known and self._entry_of(write) is not None
 
     async def _look_up(self, queued: QueuedWrites, write: Write) -> None:

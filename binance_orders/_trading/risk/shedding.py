@@ -8,7 +8,6 @@ from functools import partial
 from binance_orders._model.hooks import log
 from binance_orders._model.risk import Risk
 from binance_orders._model.values import EXACT
-from binance_orders._orders.lag import USUAL_LAG
 from binance_orders._orders.record import ZERO, OrderRecord
 from binance_orders._session import retry
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
@@ -16,7 +15,7 @@ from binance_orders._trading.closing import cancel_records
 from binance_orders._trading.desk import Desk
 from binance_orders._trading.risk import checks
 from binance_orders._trading.risk.book import Book, Line
-from binance_orders._trading.risk.halting import may_guard, own_orders
+from binance_orders._trading.risk.own import has_fired, may_guard, own_orders
 from binance_orders.errors import OrderError
 
 
@@ -56,19 +55,14 @@ class Shedding:
             return
         orders = own_orders(self._desk, line.symbol)
         claims = {it: claim for it in reversed(orders) if (claim := book.claim(it)) and claim.buys == buys}
-        for record, claim in sorted(claims.items(), key=lambda it: not (it[0].unsure or it[0].cancels(now))):
+        for record in [it for it in claims if it.unique and has_fired(self._desk, it)]:
+            claim = claims.pop(record)  # its order is counted too
+            change = change if claim.reduces else EXACT.subtract(change, claim.quantity)
+        for record, claim in sorted(claims.items(), key=lambda it: not it[0].cancels(now)):
             guards = may_guard(record, orders[record]) and line.sides.against(buys)
-            if claim.reduces or not checks.too_much(line, book, self._risk, buys, change):
-                continue
-            if (
-                record.algo and record.unsure
-            ):  # it may be what closed the position, which its lookup will tell
-                self._due[line], change = buys, EXACT.subtract(change, claim.quantity)
-            elif not guards:
+            if not (claim.reduces or guards) and checks.too_much(line, book, self._risk, buys, change):
                 doomed.append(record)
                 change = EXACT.subtract(change, claim.quantity)
-        if line in self._due:
-            self._desk.session.loop.call_later(USUAL_LAG, self._shed, line)
         fresh = [it for it in doomed if not it.cancels(now)]
         for record in fresh:
             log.warning(
