@@ -96,8 +96,8 @@ class Member:
         self._learnt = [0, 0, 0]  # limits that Redis has yet to be told
         self._told_wants = [0, 0, 0]
         self._told_pauses = [0.0, 0.0]
-        # By lane and cost: until when it is held, and for how long.
-        self._holds: dict[tuple[int, Cost], tuple[float, float]] = {}
+        # By kind of request: until when it is held, and for how long.
+        self._holds: dict[object, tuple[float, float]] = {}
         self._verdict_time = self._unnoticed_until = 0.0
         self._calls = 0
         self._call_due = False
@@ -172,7 +172,7 @@ class Member:
         """When something other than the local budget lets such a request go."""
         if self.name is None:
             return self._unnoticed_until if lane > EXIT else 0.0
-        return self._holds.get((lane, cost), (0.0, 0.0))[0]
+        return self._holds.get(_kind(lane, cost), (0.0, 0.0))[0]
 
     # Talking to Redis
 
@@ -322,7 +322,7 @@ class Member:
     def _conclude(self, proposals: list[Proposal], verdict: Verdict, receipt: Receipt) -> None:
         now, refused = self._now(), set()
         for proposal, answer in zip(proposals, verdict.granted, strict=True):
-            kind = proposal.group[0].lane, proposal.group[0].endpoint.cost
+            kind = _kind(proposal.group[0].lane, proposal.group[0].endpoint.cost)
             if answer == store.REFUSED:
                 refused.add(kind)
                 proposal.refuse()
@@ -390,3 +390,8 @@ class Member:
                 self._queue.wake()
                 log.warning("Redis is back; using the shared budget again")
             self.call_soon()
+
+
+def _kind(lane: int, cost: Cost) -> object:
+    """What a refusal holds back. A lane's orders and batches are held together, or they would overtake each other."""
+    return lane if cost.worst[TEN] else (lane, cost)
