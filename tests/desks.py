@@ -302,7 +302,11 @@ class Desk:
         weight = 0
         for request in requests:
             name = request.path.rpartition("/")[2]
-            weight += (1 if "symbol" in request.params else 40) if name in LISTS else UPKEEP.get(name, 0)
+            by_name = "symbol" in request.params
+            if name in LISTS:
+                weight += 1 if by_name else 40
+            else:
+                weight += 2 if by_name and name == "bookTicker" else UPKEEP.get(name, 0)
         whole = (
             40
             * self.plan.seconds
