@@ -179,8 +179,12 @@ class Sockets:
         finally:
             peers.discard(peer)
             unsubscribe()
+            # A write that is cancelled while it waits for room leaves aiohttp a future whose error nobody
+            # reads. So its connection is lost first.
+            if request.transport is not None and request.transport.get_write_buffer_size():
+                peer.cut()
             for task in tasks:
-                task.cancel()
+                asyncio.get_running_loop().call_soon(task.cancel)
             await asyncio.gather(*tasks, return_exceptions=True)
         return peer.socket if peer.socket.prepared else web.Response()  # the client left during the handshake
 
