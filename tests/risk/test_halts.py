@@ -157,6 +157,19 @@ async def test_a_halt_keeps_as_many_plain_stops_as_guard_the_position_while_it_l
     await until(lambda: not sim.open_orders(), 4)
 
 
+async def test_a_close_that_is_acknowledged_and_then_expires_does_not_cost_a_position_its_stop(
+    client, sim, monkeypatch
+):
+    await client.place(buy("0.01"))
+    await client.place(stop())
+    engine = sim._exchange.engine
+    monkeypatch.setattr(engine, "match", lambda account, order: engine.end(account, order, "EXPIRED"))
+    await client.place(sell("0.01", reduce_only=True))
+    await client.halt("now")
+    await asyncio.sleep(90)
+    assert (sim.position(S), len(sim.open_orders())) == (Decimal("0.01"), 1)
+
+
 async def test_a_read_that_lags_does_not_cost_a_new_position_its_stop(client, sim):
     sim.delay_reads(20)
     await client.place(buy())

@@ -10,6 +10,7 @@ from decimal import Decimal
 from itertools import accumulate
 
 from binance_orders._account.exposure import claim_of
+from binance_orders._account.reading import FEW_LOOKUPS
 from binance_orders._model.order import Order, only_reduces
 from binance_orders._model.replies import OrderInfo, Position
 from binance_orders._model.values import EXACT, exact
@@ -28,6 +29,7 @@ async def cancel_idle(desk: Desk, is_halted: Callable[[], bool], max_wait: float
     """Each symbol's by itself, so that trouble on one holds up no other."""
 
     async def on_symbol(symbol: str, read: list[Position]) -> None:
+        await _confirm_market_orders(desk, symbol, max_wait, lane)
         can_cover: Container[OrderRecord | None] = _plain_stops(desk, symbol)
         if not desk.store.streaming and _idle(desk, symbol, read, can_cover) != _idle(desk, symbol, read, ()):
             # Only a list tells that the older stops are still there. It follows the read, as one can fire between.
@@ -49,6 +51,15 @@ async def cancel_idle(desk: Desk, is_halted: Callable[[], bool], max_wait: float
     if symbols := dict.fromkeys(it.symbol for it in _plain_stops(desk, None)):
         read = await desk.account.positions(None, max_wait, lane)
         await all_of(*(on_symbol(it, read) for it in symbols))
+
+
+async def _confirm_market_orders(desk: Desk, symbol: str, max_wait: float, lane: int) -> None:
+    """An acknowledgement does not show that a close has filled: it can expire."""
+    recent = desk.store.changed_lately(symbol, False, desk.session.now() - LONGEST_LAG)
+    unconfirmed = [it for it in recent if it.info and it.info.is_open and it.info.type == "MARKET"]
+    with contextlib.suppress(OrderError):
+        for record in unconfirmed[:FEW_LOOKUPS]:
+            await desk.queries.find(symbol, record.order_id, None, False, max_wait, lane)
 
 
 def _plain_stops(desk: Desk, symbol: str | None) -> _Stops:
@@ -116,7 +127,7 @@ def _change(record: OrderRecord, long: bool, now_ms: int) -> tuple[int, float, D
         return 0, 0, ZERO
     whole, traded, place = info.orig_qty or ZERO, info.executed_qty or ZERO, record.order_id or 0
     if (info.side == "BUY") != long:
-        return record.created_ms, place, -(whole if info.is_open and info.type == "MARKET" else traded)
+        return record.created_ms, place, -traded
     if only_reduces(info):  # at most, it has closed a position on the other side
         return 0, 0, ZERO
     if not can_rest(info.type, info.time_in_force):
