@@ -12,12 +12,12 @@ def install(loop, start=1_000.0, grace=_GRACE, patience=60.0):
 
     A hung test would spin for ever on background timers, so it fails after `patience` real seconds.
     """
-    now, give_up_at = start, time.monotonic() + patience
+    now, give_up_at = start, time.process_time() + patience
     poll = loop._selector.select
 
     def select(timeout=None):
         nonlocal now, give_up_at
-        if time.monotonic() > give_up_at:
+        if time.process_time() > give_up_at:
             give_up_at += patience
             raise TimeoutError("the test hangs")
         if timeout is None:

@@ -24,7 +24,7 @@ from model.judge import Judge, leg_of
 from model.machine import FAULTS, Crashes
 
 PRICE = 1000
-PROMPT, MENDED, IN_FLIGHT, IN_FLIGHT_TROUBLED = 2.5, 70.0, 0.3, 10.0
+PROMPT, EVIDENCE, MENDED, IN_FLIGHT, IN_FLIGHT_TROUBLED = 2.5, 20.0, 70.0, 0.3, 10.0
 STEPS = {
     "bracket": 14,
     "manage": 14,
@@ -365,7 +365,12 @@ class Run:
                 self.over[trade.name] = self.judge.trades.pop(trade.name)
             return
         assert bracket.held == trade.share, f"held {bracket.held}: {trade}"
-        assert (trade.share or left) and not trade.emptied, f"it has not ended: {trade}"
+        if trade.emptied or not (trade.share or left):
+            # With no order left, all that waits for the evidence is its outcome.
+            assert not trade.is_open and not self.had_time(trade.changed_at + EVIDENCE), (
+                f"it has not ended: {trade}"
+            )
+            self.tally["outcomes that waited for evidence"] += 1
         if trade.share or not self.sim._exchange.engine.stops_need_position:  # or no other would be taken
             assert max(stops, trade.resting("t")) <= trade.share + left, f"an exit is too large: {trade}"
 

@@ -514,3 +514,20 @@ async def test_a_reported_zero_ends_the_share_however_late_reads_show_its_fills(
     await other.place(buy(1))
     await asyncio.sleep(100)
     assert (bracket.outcome, sim.position("BTCUSDT")) == ("cancelled", 1)
+
+
+async def test_a_stop_that_is_placed_after_an_unheard_cancel_stands_for_the_cancelled_one(connect, sim):
+    sim.list_symbol("XUSDT", price=1000)
+    sim.set_balance("USDT", 10**12)
+    client, other = await connect(), await connect()
+    trade = await client.bracket(bid(998, 160_000, "XUSDT"), stop_loss=990)  # in two parts
+    sim.set_price("XUSDT", 998)
+    await asyncio.sleep(16)
+    large, small = sim.open_orders("XUSDT")
+    sim.drop_events(event="ALGO_UPDATE")
+    for part in (large, small):
+        await other.cancel("XUSDT", order_id=part.order_id, conditional=True)
+        await asyncio.sleep(0.05)
+    await trade.close(quantity=40_000)
+    await asyncio.sleep(60)
+    assert (trade.outcome, stops(sim)) == (None, [(990, 120_000)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
@@ -177,10 +178,14 @@ class Legs:
         self.others = [it for it in self.others if it not in spent or it.filled or it.handle is shown] + [leg]
 
     def drop_replaced(self) -> None:
-        """The ending of an exit means nothing while another of its kind rests."""
-        resting = {it.role for it in self.others if not it.dropped and it.status is Status.RESTING}
-        for leg in self.others:
-            leg.dropped |= leg.role in resting and leg.status is Status.OVER
+        """The ending of an exit means nothing while another of its kind rests, or if one was placed after it."""
+        for leg in [it for it in self.others if not it.dropped and it.status is Status.OVER]:
+            ended_ms = (leg.info and leg.info.update_time) or math.inf
+            leg.dropped = any(
+                (it.status is Status.RESTING and not it.dropped)
+                or ((it.info and it.info.time) or 0) > ended_ms
+                for it in self.of(leg.role)
+            )
 
     def take_up(self, parts: Id, handle: OrderHandle) -> Leg:
         """An order that an earlier process placed."""

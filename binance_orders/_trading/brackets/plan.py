@@ -124,7 +124,7 @@ def _open(now: Situation) -> list[Step]:
     steps = _fit(now, STOP) + ([] if taken_away(legs, TARGET) else _fit(now, TARGET))
     if now.wishes.to_sell:
         return steps + _sell(now, now.wishes.to_sell)
-    wants_to_shrink = share.size and legs.exceed(share.size) and not (now.sure or now.looked or steps)
+    wants_to_shrink = legs.exceed(share.size) and not (now.sure or now.looked or steps)
     return [Look()] if wants_to_shrink else steps
 
 
