@@ -160,8 +160,10 @@ async def test_a_halt_keeps_as_many_plain_stops_as_guard_the_position_while_it_l
 async def test_a_close_that_is_acknowledged_and_then_expires_does_not_cost_a_position_its_stop(
     client, sim, monkeypatch
 ):
-    await client.place(buy("0.01"))
     await client.place(stop())
+    await asyncio.sleep(1)
+    sim.delay_reads(5)
+    await client.place(buy("0.01", response_type="RESULT"))
     engine = sim._exchange.engine
     monkeypatch.setattr(engine, "match", lambda account, order: engine.end(account, order, "EXPIRED"))
     await client.place(sell("0.01", reduce_only=True))
