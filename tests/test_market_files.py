@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 
 import binance_orders as bo
 from binance_orders._orders.ids import Ids
-from binance_orders.sim import _ordering
-from binance_orders.sim._formats import File
+from binance_orders.sim._replay import ordering
+from binance_orders.sim._replay.formats import File
 
 START, HOURS = 1_705_276_800_000, 20 * 3_600_000
 NAME = "SOLUSDT-aggTrades-2024-01-15.csv"
@@ -89,7 +89,7 @@ async def test_a_trade_of_nothing_fills_nothing(sim, client, tmp_path):
 
 def test_two_interleaved_runs_come_in_order_and_in_bounded_memory(scratch, monkeypatch):
     for name, value in (("_WINDOW", 50), ("_MOST_HELD", 150), ("_PAGE", 50)):
-        monkeypatch.setattr(_ordering, name, value)
+        monkeypatch.setattr(ordering, name, value)
     half = 3000
     scratch.write_text(
         "".join(trade(half + n, START + HOURS + n // 3) + trade(n, START + n // 3) for n in range(half))

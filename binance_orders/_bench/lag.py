@@ -15,7 +15,7 @@ from pathlib import Path
 import msgspec
 
 from binance_orders import ConfigurationError
-from binance_orders.sim._lines import Lines
+from binance_orders.sim._replay.lines import Lines
 
 Moves = list[tuple[float, Decimal]]  # each change of the best bid, in seconds from the first
 Ladder = list[tuple[str, Decimal]]  # side and price

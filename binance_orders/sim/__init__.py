@@ -6,7 +6,7 @@ It shares no counting, signing or validation code with the client, so a mistake 
 from binance_orders.sim._faults import Fault
 from binance_orders.sim._meter import SimLimits
 from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
-from binance_orders.sim._replay import Replayed
+from binance_orders.sim._replay.player import Replayed
 from binance_orders.sim._simulator import Amount, File, Simulator
 
 __all__ = [

@@ -23,7 +23,7 @@ from binance_orders.sim._instruments import Instrument, amount, flag
 from binance_orders.sim._meter import SimLimits
 from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
 from binance_orders.sim._refusal import Refusal
-from binance_orders.sim._replay import Replay, Replayed
+from binance_orders.sim._replay.player import Replay, Replayed
 from binance_orders.sim._replica import Replica
 from binance_orders.sim._server import HOST, Server, checked_host, reachable
 

@@ -18,9 +18,9 @@ from msgspec.structs import replace
 
 from binance_orders.sim._depth import Depth, Level
 from binance_orders.sim._exchange import Exchange
-from binance_orders.sim._formats import File
 from binance_orders.sim._instruments import Instrument, places
-from binance_orders.sim._recorded import Change, Event, Mark, Snapshot, Ticker, Trade
+from binance_orders.sim._replay.formats import File
+from binance_orders.sim._replay.recorded import Change, Event, Mark, Snapshot, Ticker, Trade
 
 _LOOK_AHEAD = 5_000  # events, for the first snapshots, and for what kinds of event there are
 _AT_ONCE = 20  # events between turns of the loop

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim._recorded import Event, Ticker, Trade
+from binance_orders.sim._replay.recorded import Event, Ticker, Trade
 
 _WINDOW = 5_000  # rows, within which the next in time is looked for
 _MOST_HELD, _PAGE = 3 * _WINDOW, 500  # rows in memory, and in one piece of the temporary file

@@ -15,9 +15,9 @@ import msgspec
 
 from binance_orders.errors import ConfigurationError
 from binance_orders.sim._depth import Level
-from binance_orders.sim._lines import Lines
-from binance_orders.sim._ordering import in_order
-from binance_orders.sim._recorded import Change, Event, Mark, Snapshot, Ticker, Trade, number, seconds
+from binance_orders.sim._replay.lines import Lines
+from binance_orders.sim._replay.ordering import in_order
+from binance_orders.sim._replay.recorded import Change, Event, Mark, Snapshot, Ticker, Trade, number, seconds
 
 _TICKERS = [
     "update_id",

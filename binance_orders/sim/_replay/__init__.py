@@ -1,0 +1,1 @@
+"""Reads files of market data, and plays them into the exchange."""
