@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 else:
     # They load at the first use of any, since pytest imports this package in every project that has it installed.
     def __getattr__(name):
-        if name in ("__all__", "errors") or name[:1].isupper():
+        if name in ("__all__", "errors", "backtest", "paper", "run") or name[:1].isupper():
             public = _importlib.import_module("binance_orders._public")
             globals().update({it: getattr(public, it) for it in [*public.__all__, "__all__"]})
         if name not in globals():

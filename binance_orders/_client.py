@@ -13,12 +13,15 @@ from ssl import SSLContext
 from types import TracebackType
 from typing import Any, Literal, Self, get_args
 
+from msgspec.structs import replace
+
 from binance_orders import _forks
 from binance_orders._account.stream import UserStream
 from binance_orders._account.tracker import Tracker
 from binance_orders._governor.governor import Governor, default_governor
 from binance_orders._market import recorder
 from binance_orders._market.book import OrderBook
+from binance_orders._market.candles import Candles
 from binance_orders._market.prices import BookTickers, MarketTrades, MarkPrices
 from binance_orders._market.subscription import Market
 from binance_orders._model import times, values, words
@@ -26,7 +29,7 @@ from binance_orders._model.account import AccountTotals, CommissionRates, Income
 from binance_orders._model.events import StreamGap
 from binance_orders._model.hooks import Hooks, check_callback
 from binance_orders._model.limits import Budget
-from binance_orders._model.market import MarketTrade, MarkPrice
+from binance_orders._model.market import INTERVAL_MS, Candle, Interval, MarketTrade, MarkPrice
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
 from binance_orders._model.ratios import OrderRatios, TradingIndicator
@@ -45,11 +48,11 @@ from binance_orders._trading.deadman.switch import DeadManSwitch
 from binance_orders._trading.flatten import Flatten
 from binance_orders._trading.quotes.call import Requote, Wanted
 from binance_orders._trading.recovery import Recovery
-from binance_orders._transport.route import Route
+from binance_orders._transport.route import Pipe, Route
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder, OrderError, OutcomeUnknown
 
-_MOST_SYMBOLS, _MOST_LEVELS = 2000, 1000
+_MOST_SYMBOLS, _MOST_LEVELS, _MOST_CANDLES = 2000, 1000, 100_000
 
 
 class Client:
@@ -110,8 +113,13 @@ class Client:
             risk=risk,
         )
         self._governor: Governor | None = None
+        self._prices: Market | None = None
         self._begin(name, None)
         _forks.in_child(self, Client._begin_again)
+
+    def _use_simulator(self, pipe: Pipe, prices: Market | None) -> None:
+        """Make every connection through `pipe`. With `prices`, its market streams are another client's."""
+        self._settings, self._prices = replace(self._settings, route=Route(None, None, pipe)), prices
 
     def _begin(self, name: str | None, halted: str | None) -> None:
         self._parts: Parts | None = None
@@ -156,19 +164,31 @@ class Client:
             raise ConfigurationError("the client is already open, or has not finished closing")
         self._governor = self._settings.governor or default_governor(self._settings.exchange, self._governor)
         owner = partial(self._owner_of, self._lasting)
-        parts = self._latest = Parts(self._settings, self._governor, owner, self._lasting)
+        parts = self._latest = Parts(self._settings, self._governor, owner, self._lasting, self._prices)
         self._scores.now_ms = parts.session.clock.ms
         await parts.open()
         self._parts = parts
 
-    async def close(self, grace: Duration = 2.0) -> None:
-        """Close. Unsent orders end as `ClientClosed`. Cancels, and what is in flight, get `grace` seconds."""
-        seconds, latest = times.seconds("grace", grace), self._latest
+    async def close(self, grace: Duration = 2.0, *, pull_quotes: bool = False) -> None:
+        """Close. Unsent orders end as `ClientClosed`. Cancels, and what is in flight, get `grace` seconds.
+
+        Orders stay on the exchange. With `pull_quotes`, those of `requote` and `submit_quotes` are cancelled first,
+        and no task can place more meanwhile. If one may still rest, the reason is raised once the client has closed.
+        """
+        seconds, pulls = times.seconds("grace", grace), values.flag("pull_quotes", pull_quotes)
+        if pulls and self._parts is None and any(self._lasting.ladders.values()):
+            await self.close(seconds)
+            await self.open()
+        parts, latest = self._parts, self._latest
         if latest is not None and not latest.closed.is_set():
             latest.session.check_loop()
         self._parts = None
-        if latest is not None:
-            await latest.close(seconds)
+        try:
+            if pulls and parts is not None:
+                await parts.pull_quotes()
+        finally:
+            if latest is not None:
+                await latest.close(seconds)
 
     @property
     def _open(self) -> Parts:
@@ -556,6 +576,27 @@ class Client:
         """A local book: `async with client.order_book(symbol) as book`. `on_update` gets it after each change."""
         return OrderBook(self._market(on_update, on_status), self._symbol(symbol), on_update, on_status)
 
+    def candles(
+        self,
+        symbol: str,
+        interval: Interval | str,
+        *,
+        history: int = 0,
+        on_update: Callable[[Candle], object] | None = None,
+        on_status: Callable[[str | None], object] | None = None,
+    ) -> Candles:
+        """Closed candles in order and with no gap, used as `book_tickers`.
+
+        First come up to `history` that had closed before, for warm-up. Their `age` tells them from new ones.
+        """
+        count = values.whole("history", history, least=0)
+        if count > _MOST_CANDLES:
+            raise InvalidOrder(
+                "history", f"at most {_MOST_CANDLES:,} candles can be asked for, got {count:,}"
+            )
+        market, name = self._market(on_update, on_status), self._symbol(symbol)
+        return Candles(market, name, _interval(interval), count, on_update, on_status)
+
     async def record(
         self, symbols: str | Iterable[str], path: str | PathLike[str], *, seconds: Duration
     ) -> int:
@@ -802,3 +843,11 @@ class Client:
 def _wanted(orders: Iterable[Order], tolerance: Number, max_wait: Duration) -> Wanted:
     levels = listed("orders", orders, Order, _MOST_LEVELS)
     return Wanted(levels, values.not_negative("tolerance", tolerance), times.max_wait(max_wait))
+
+
+def _interval(given: object) -> str:
+    """Letter case matters only between a minute and a month."""
+    text = given.strip() if isinstance(given, str) else ""
+    if (name := text if text.endswith("M") else text.lower()) not in INTERVAL_MS:
+        raise InvalidOrder("interval", f"expected one of {', '.join(INTERVAL_MS)}, got {values.shown(given)}")
+    return name

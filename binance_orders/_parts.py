@@ -23,7 +23,7 @@ from binance_orders._orders.handle import OrderHandle
 from binance_orders._orders.orphans import Orphans
 from binance_orders._orders.placing import Placing
 from binance_orders._orders.queries import Queries
-from binance_orders._orders.record import OrderRecord, Write
+from binance_orders._orders.record import ZERO, OrderRecord, Write
 from binance_orders._orders.resolver import Resolver
 from binance_orders._orders.sender import Sender
 from binance_orders._orders.store import OrderStore
@@ -35,6 +35,7 @@ from binance_orders._session.sockets import SocketKeeper
 from binance_orders._session.tasks import all_of
 from binance_orders._trading import probe
 from binance_orders._trading.brackets.registry import Brackets
+from binance_orders._trading.quotes.call import Wanted
 from binance_orders._trading.quotes.quoting import Ladders, Quoting
 from binance_orders._trading.quotes.sending import Sending
 from binance_orders._trading.risk.gate import Gate
@@ -58,10 +59,15 @@ class Lasting:
 
 
 class Parts:
-    """The parts of one client, from `open` to `close`."""
+    """The parts of one client, from `open` to `close`. Its market streams are its own, unless it is given `prices`."""
 
     def __init__(
-        self, settings: Settings, governor: Governor, client: Callable[[], Parts], lasting: Lasting
+        self,
+        settings: Settings,
+        governor: Governor,
+        client: Callable[[], Parts],
+        lasting: Lasting,
+        prices: Market | None,
     ) -> None:
         self.opened_at = asyncio.get_running_loop().time()
         self.store = store = lasting.store
@@ -83,7 +89,8 @@ class Parts:
         )
         sending = Sending(session, sender, self.placing, self.cancelling, rulebook)
         self.quoting = Quoting(sending, store, self.placing, rulebook, feed, self.reconciler, lasting.ladders)
-        self.market = Market(session, rulebook, Hub(session), Watch(session))
+        self._hub = Hub(session)
+        self.market = prices or Market(session, rulebook, self._hub, Watch(session))
         self.gate = Gate(self, self.market, lasting.halt)
         self.closed = asyncio.Event()
         self._closing = False
@@ -140,7 +147,7 @@ class Parts:
                 self.quoting.detach()
                 self.gate.close()
                 self.feed.close()
-                self.market.hub.close()
+                self._hub.close()
                 await asyncio.gather(*filter(None, [self._opening]), return_exceptions=True)
                 await self.session.close()
             finally:
@@ -151,6 +158,13 @@ class Parts:
         if self._opening is not None:
             self._opening.cancel()
         await self.sender.close(grace)
+
+    async def pull_quotes(self) -> None:
+        """Cancel every symbol's. If one may still rest, the reason is raised."""
+        nothing = Wanted([], ZERO, DEFAULT_MAX_WAIT)
+        reports = await all_of(*(self.quoting.requote(it, nothing) for it in sorted(self.quoting.symbols())))
+        if errors := [error for report in reports for error in report.errors]:
+            raise errors[0]
 
     async def cancel_all(self, symbol: str, conditional: bool | None, max_wait: float) -> None:
         """Stop the symbol's ladders and brackets, and sweep its books."""

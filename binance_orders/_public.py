@@ -5,6 +5,7 @@ from binance_orders._account.tracker import Tracker
 from binance_orders._client import Client
 from binance_orders._governor.governor import Governor
 from binance_orders._market.book import OrderBook
+from binance_orders._market.candles import Candles
 from binance_orders._market.prices import BookTickers, MarketTrades, MarkPrices
 from binance_orders._model.account import AccountTotals, AssetTotals, CommissionRates, Income, LeverageBracket
 from binance_orders._model.events import (
@@ -23,7 +24,7 @@ from binance_orders._model.events import (
 )
 from binance_orders._model.hooks import Answered, Hooks, Paused, Sent, Throttled
 from binance_orders._model.limits import Budget, Limits, Usage
-from binance_orders._model.market import MarketTrade, MarkPrice, Profit
+from binance_orders._model.market import Candle, Interval, MarketTrade, MarkPrice, Profit
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import ConditionalOptions, Order, OrderOptions
 from binance_orders._model.ratios import OrderRatios, RatioWarning, TradingIndicator
@@ -47,6 +48,9 @@ from binance_orders._model.words import (
     WorkingType,
 )
 from binance_orders._orders.handle import OrderHandle
+from binance_orders._running.result import Backtest, EquityPoint
+from binance_orders._running.signals import run
+from binance_orders._running.ways import backtest, paper
 from binance_orders._trading.brackets.bracket import Bracket
 from binance_orders._trading.brackets.plan import Outcome
 from binance_orders._trading.deadman.switch import DeadManSwitch
@@ -98,6 +102,7 @@ __all__ = [
     "AnyTimeInForce",
     "AssetTotals",
     "AuthenticationFailed",
+    "Backtest",
     "Balance",
     "BalanceChange",
     "Banned",
@@ -107,6 +112,8 @@ __all__ = [
     "Bracket",
     "Budget",
     "BudgetTimeout",
+    "Candle",
+    "Candles",
     "Client",
     "ClientClosed",
     "CommissionRates",
@@ -117,6 +124,7 @@ __all__ = [
     "DeadManSwitch",
     "DuplicateClientOrderId",
     "Duration",
+    "EquityPoint",
     "Event",
     "Exposure",
     "FilterRejected",
@@ -124,6 +132,7 @@ __all__ = [
     "Hooks",
     "Income",
     "InsufficientMargin",
+    "Interval",
     "InvalidOrder",
     "KeyKind",
     "Leverage",
@@ -192,4 +201,7 @@ __all__ = [
     "Withdrawn",
     "WorkingType",
     "WouldTrigger",
+    "backtest",
+    "paper",
+    "run",
 ]

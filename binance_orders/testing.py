@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+import asyncio
+import contextlib
 import importlib.util
 from collections.abc import AsyncIterator
 from typing import TYPE_CHECKING, Any
 
 import pytest
 
+from binance_orders._virtual_time import VirtualTime
+
 if TYPE_CHECKING:  # each fixture imports what it needs, so that other projects' tests do not pay for it
     from binance_orders import Client
     from binance_orders.sim import Simulator
 
-__all__ = ["binance_client", "binance_client_options", "binance_sim", "binance_sim_options"]
+__all__ = [
+    "VirtualTime",
+    "binance_client",
+    "binance_client_options",
+    "binance_sim",
+    "binance_sim_options",
+    "binance_virtual_time",
+]
 
 # The plugin loads in every project that has this package, so it must not fail without pytest-asyncio.
 if TYPE_CHECKING or importlib.util.find_spec("pytest_asyncio"):
@@ -41,7 +52,21 @@ def binance_client_options() -> dict[str, Any]:
 
 
 @fixture
-async def binance_sim(binance_sim_options: dict[str, Any]) -> AsyncIterator[Simulator]:
+async def _binance_time(request: pytest.FixtureRequest) -> AsyncIterator[VirtualTime | None]:
+    """A simulator reads its clock as it starts, so that is set first, whichever fixture a test names first."""
+    is_wanted = "binance_virtual_time" in request.fixturenames
+    with VirtualTime(asyncio.get_running_loop()) if is_wanted else contextlib.nullcontext() as time:
+        yield time
+
+
+@pytest.fixture
+def binance_virtual_time(_binance_time: VirtualTime) -> VirtualTime:
+    """Runs the test in `VirtualTime`. Name it before any fixture of your own that opens a client or a simulator."""
+    return _binance_time
+
+
+@fixture
+async def binance_sim(binance_sim_options: dict[str, Any], _binance_time: object) -> AsyncIterator[Simulator]:
     """A running simulator with empty books."""
     from binance_orders.sim import Simulator
 

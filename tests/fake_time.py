@@ -1,46 +1,34 @@
-"""Fake time for an event loop that also serves real loopback sockets."""
+"""The package's virtual time, as the tests use it: from a fixed start, and with an end to a test that hangs."""
 
 import asyncio
+import contextlib
 import time
 
-waiting_on_another_process = set()  # while it holds anything, time stands still
-_GRACE = 0.0001  # real seconds for the kernel to deliver what was just written
+from binance_orders.testing import VirtualTime
 
 
-def install(loop, start=1_000.0, grace=_GRACE, patience=60.0):
-    """Make the loop's clock jump to its next timer whenever no socket is ready.
+class _Watched(VirtualTime):
+    """A hung test would spin for ever on background timers."""
 
-    A hung test would spin for ever on background timers, so it fails after `patience` real seconds.
-    """
-    now, give_up_at = start, time.process_time() + patience
-    poll = loop._selector.select
+    give_up_at = patience = 0.0
 
-    def select(timeout=None):
-        nonlocal now, give_up_at
-        if time.process_time() > give_up_at:
-            give_up_at += patience
+    def _select(self, timeout=None):
+        if time.process_time() > self.give_up_at:
+            self.give_up_at += self.patience
             raise TimeoutError("the test hangs")
-        if timeout is None:
-            if events := poll(5.0):
-                return events
-            raise TimeoutError("the loop has nothing left to wait for")
-        events = poll(0)
-        if events or timeout <= 0:
-            return events
-        if waiting_on_another_process:
-            return poll(0.01)
-        if grace and timeout > 0.05 and (events := poll(grace)):
-            return events
-        now += timeout + 1e-7
-        return []
+        return super()._select(timeout)
 
-    def skip(seconds):
-        """Let time pass as it does while the loop is blocked."""
-        nonlocal now
-        now += seconds
 
-    loop._selector.select, loop.skip = select, skip
-    loop.time = lambda: now
+def install(loop, grace=True, patience=60.0):
+    """For the rest of the loop's life. `patience` is in seconds of CPU time."""
+    loop.virtual = _Watched(loop, start=1_000.0, sockets=bool(grace)).__enter__()
+    loop.virtual.give_up_at, loop.virtual.patience = time.process_time() + patience, patience
+    loop.skip = loop.virtual.skip
+
+
+def paused():
+    virtual = getattr(asyncio.get_running_loop(), "virtual", None)
+    return virtual.paused() if virtual else contextlib.nullcontext()
 
 
 def now():

@@ -21,11 +21,8 @@ def on_fake_time():
 
     async def call(self, sync, timeout, real=Store.call):
         sync.time = fake_time.now()
-        fake_time.waiting_on_another_process.add(token := object())
-        try:
+        with fake_time.paused():
             return await real(self, sync, timeout)
-        finally:
-            fake_time.waiting_on_another_process.discard(token)
 
     return mock.patch.object(Store, "call", call)
 

@@ -57,7 +57,7 @@ async def test_fragments(name, sim, client, redis_server, monkeypatch):
 
 
 def test_the_market_maker_shown_is_the_one_that_runs():
-    source = (ROOT / "binance_orders/_cli/strategy.py").read_text()
+    source = (ROOT / "binance_orders/_bench/strategy.py").read_text()
     assert source[source.index("import asyncio") :] in SAMPLES.values()
 
 

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import binance_orders as bo
 from binance_orders._orders.ids import Ids
 from binance_orders.sim._replay import ordering
-from binance_orders.sim._replay.formats import File
+from binance_orders.sim._replay.files import File
 
 START, HOURS = 1_705_276_800_000, 20 * 3_600_000
 NAME = "SOLUSDT-aggTrades-2024-01-15.csv"

@@ -14,7 +14,7 @@ from helpers import bid, buy, stop, until
 
 import binance_orders as bo
 from binance_orders import Order
-from binance_orders._cli.strategy import RISK, make_market
+from binance_orders._bench.strategy import RISK, make_market
 from binance_orders.sim import _feed
 
 START = 1_723_161_255_000

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Collection, Set
 
+from binance_orders import _host
 from binance_orders._account.auditor import Auditor
 from binance_orders._account.calls import Account
 from binance_orders._account.doubts import Doubts, is_own
@@ -73,7 +74,7 @@ class Reconciler:
         self._audits = itertools.count()
         self._audited_at, self._began_looking_at = 0.0, session.now()
         self._opened_at = session.now()
-        self._interval = _AUDIT_AFTER
+        self._interval = self._audit_after = _host.routine(_AUDIT_AFTER)
 
     async def follow(self, scope: Scope) -> None:
         """Start to follow a tracker's symbols, and return once they are loaded."""
@@ -234,7 +235,9 @@ class Reconciler:
         while True:
             look_at = min(self._looks, default=math.inf)
             doubt_at = self._doubts.next_due()
-            self._interval = self._session.permits.check_interval(self, self._audit_weight(), _AUDIT_AFTER)
+            self._interval = self._session.permits.check_interval(
+                self, self._audit_weight(), self._audit_after
+            )
             audit_at = self._audited_at + self._interval
             late_until = self._feed.late_until if self._feed.late_until > now() else math.inf
             try:

@@ -28,6 +28,7 @@ TITLES = {
     "freshness": "Quote freshness: ten symbols with two quotes each",
     "desk": "A mixed desk on one budget",
     "market-data": "Client CPU per market message; in brackets, times ours",
+    "backtest": "Backtests",
     "cancel": "Time to cancel",
     "memory": "Memory",
     "startup": "Start-up",

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import argparse
-import asyncio
 import io
 import os
-import signal
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
+import binance_orders
 from binance_orders import BinanceOrdersError, ConfigurationError, __version__
-from binance_orders._cli import bench, demo, doctor, emergency, market_maker, record, sim
+from binance_orders._cli import bench, demo, doctor, emergency, market_maker, record, run, sim
 
+_SIGNALLED = (129, 143)  # the codes with which `run` exits after SIGHUP and SIGTERM
 _COMMANDS: dict[str, Any] = {
     "demo": demo,
+    "run": run,
     "doctor": doctor,
     "status": emergency.status,
     "cancel-all": emergency.cancel_all,
@@ -44,9 +44,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)  # symbols need not be ASCII
     try:
-        return asyncio.run(_run(arguments))
-    except (KeyboardInterrupt, asyncio.CancelledError):
+        code: int = run.run(arguments) if arguments.command == "run" else binance_orders.run(_run(arguments))
+        return code
+    except KeyboardInterrupt:
         return 130
+    except SystemExit as error:
+        if error.code in _SIGNALLED:
+            return 130
+        raise
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -56,8 +61,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 async def _run(arguments: argparse.Namespace) -> int:
-    if (task := asyncio.current_task()) is not None:
-        with suppress(NotImplementedError, RuntimeError):  # Windows, or not the main thread
-            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
     code: int = await _COMMANDS[arguments.command].run(arguments)
     return code

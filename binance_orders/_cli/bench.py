@@ -20,6 +20,7 @@ from unittest import mock
 
 from binance_orders import ConfigurationError
 from binance_orders._bench import (
+    backtests,
     budget,
     codec,
     cpu,
@@ -35,7 +36,7 @@ from binance_orders._bench import (
 from binance_orders._bench.contenders import BUILT_IN
 from binance_orders._bench.harness import Bench, Contender, Row
 from binance_orders._cli.options import check_outputs, positive
-from binance_orders._cli.terminal import Progress
+from binance_orders._progress import Progress
 from binance_orders.sim import Simulator
 
 _SCENARIOS = {
@@ -49,6 +50,7 @@ _SCENARIOS = {
     "freshness": freshness.freshness,
     "desk": desk.mixed_desk,
     "market-data": market.market_data,
+    "backtest": backtests.backtests,
     "memory": footprint.memory,
     "startup": footprint.startup,
     "limits": budget.limits,
@@ -89,7 +91,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--recording",
         type=Path,
         metavar="FILE",
-        help="for `freshness`, `desk`, `market-data` and `tick-to-trade` (default: a generated market)",
+        help="for `freshness`, `desk`, `market-data`, `backtest` and `tick-to-trade` (default: a generated market)",
     )
     add("--no-tls", action="store_true", help="use plain connections")
     add("--peers", metavar="FILE", help="compare with other clients too, as adapted in benchmarks/peers.py")

@@ -1,4 +1,4 @@
-"""Place signed orders on the built-in simulator, burst past its rate limit, and make a market.
+"""Place signed orders on the built-in simulator, burst past its rate limit, make a market, and run a backtest.
 
 Nothing leaves this machine, and no API key is needed.
 """
@@ -7,11 +7,15 @@ from __future__ import annotations
 
 import argparse
 import asyncio
+import tempfile
+import textwrap
+from pathlib import Path
 
-from binance_orders import Client, Credentials, Governor, Order, OrderError, OrderInfo
+from binance_orders import Client, Credentials, Governor, Order, OrderError, OrderInfo, backtest
+from binance_orders._bench.backtests import trade_brackets, write_candles
+from binance_orders._bench.strategy import RISK
 from binance_orders._cli.market_maker import generate, quote_while, report
-from binance_orders._cli.strategy import RISK
-from binance_orders._cli.terminal import Progress
+from binance_orders._progress import Progress
 from binance_orders.sim import Simulator
 
 _BURST = 450
@@ -40,7 +44,15 @@ async def run(arguments: argparse.Namespace) -> int:
         print(f"  requests         {stats.requests}")
         print(f"  429s             {stats.throttled}")
         print(f"  bans             {stats.banned}")
-    return 0 if await _make_market() and told == stats.accepted and not stats.throttled else 1
+    is_clean = await _make_market()
+    _backtest()
+    return 0 if is_clean and told == stats.accepted and not stats.throttled else 1
+
+
+def _backtest() -> None:
+    print("\nA backtest of a bracket bot, on two days of generated one-minute candles")
+    with tempfile.TemporaryDirectory() as folder:
+        print(textwrap.indent(str(backtest(trade_brackets, write_candles(Path(folder), days=2))), "  "))
 
 
 async def _make_market() -> bool:

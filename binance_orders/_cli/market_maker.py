@@ -17,10 +17,10 @@ from typing import Literal
 import aiohttp
 
 from binance_orders import Client, ConfigurationError, ConnectionFailed, Credentials
+from binance_orders._bench.strategy import RISK, make_market
 from binance_orders._cli import options
 from binance_orders._cli.monitor import Monitor
 from binance_orders._cli.options import count, positive
-from binance_orders._cli.strategy import RISK, make_market
 from binance_orders.sim import Simulator
 
 Market = Callable[[], Awaitable[object]]  # moves the prices

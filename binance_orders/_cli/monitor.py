@@ -15,8 +15,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from binance_orders import BookTickers, Client, Tracker
-from binance_orders._cli.fonts import set_title
 from binance_orders._cli.terminal import cell, width_of
+from binance_orders._plots import set_title
 
 _SAMPLE_EVERY, _MOST_SAMPLES, _SAMPLES_PER_REDRAW = 0.1, 36_000, 3
 _HEADINGS = (

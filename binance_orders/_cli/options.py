@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import importlib.util
 import math
 from pathlib import Path
 from typing import Any
 
-from binance_orders import ConfigurationError
+from binance_orders import ConfigurationError, _plots
 from binance_orders.sim import Simulator
 
 
@@ -29,9 +28,9 @@ def count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"expected a whole number above zero, got {text!r}")
 
 
-def add_exchange(parser: argparse.ArgumentParser) -> None:
+def add_exchange(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
     """Which exchange to talk to, for which there is no default."""
-    where = parser.add_mutually_exclusive_group(required=True)
+    where = parser.add_mutually_exclusive_group(required=required)
     where.add_argument("--environment", type=str.lower, choices=("demo", "live"), help="which Binance")
     where.add_argument("--base-url", metavar="URL", help="another address, such as a simulator's")
     parser.add_argument("--proxy", metavar="URL", help="an HTTP or SOCKS proxy")
@@ -50,7 +49,7 @@ def add_replay(parser: argparse.ArgumentParser) -> None:
         "--replay",
         nargs="+",
         metavar="FILE",
-        help="recordings, or Binance's bookTicker and aggTrades archives",
+        help="recordings, or Binance's archives",
     )
     add("--speed", type=positive, default=1.0, help="times real speed (default: 1)")
     add("--symbol", help="that of an archive whose name does not give it")
@@ -66,10 +65,8 @@ async def replay(sim: Simulator, arguments: argparse.Namespace) -> None:
 
 def check_outputs(*others: str | None, plot: str | None) -> None:
     """Fail now, and not after the run."""
-    if plot and importlib.util.find_spec("matplotlib") is None:
-        raise ConfigurationError("--plot needs matplotlib: install the extra `plot`")
-    if plot and Path(plot).suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise ConfigurationError("--plot takes a file name that ends in .png, .svg or .pdf")
+    if plot:
+        _plots.check_file(plot)
     for name in filter(None, (*others, plot)):
         if not Path(name).parent.is_dir() or Path(name).is_dir():
             raise ConfigurationError(f"cannot write {name}: it must be a file in a folder that exists")

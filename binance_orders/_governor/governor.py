@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import hashlib
-import time
 from typing import TYPE_CHECKING
 
-from binance_orders import _forks
+from binance_orders import _forks, _host
 from binance_orders._governor.bucket import Bucket, LearningBucket
 from binance_orders._governor.budget import AccountBudget, Pause
 from binance_orders._governor.floors import Floors
@@ -120,7 +119,7 @@ class Governor:
             now = loop.time()
             for bucket in (*buckets, self._weight.bucket):
                 if not bucket.aligned:  # the host's clock stands in until the exchange's is known
-                    bucket.align(now, time.time() - now, 0.0)
+                    bucket.align(now, _host.current.get().time() - now, 0.0)
             self._budgets[key] = AccountBudget(
                 key, *buckets, self._weight, self._silence, self._overrides, self._share
             )

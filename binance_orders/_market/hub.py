@@ -191,7 +191,7 @@ class Hub:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._connections: list[Connection] = []
-        self._readers: set[Reader] = set()
+        self._readers: dict[Reader, None] = {}
         self._closed = False
 
     async def subscribe(self, reader: Reader, route: str, handlers: dict[str, Handler]) -> None:
@@ -199,7 +199,7 @@ class Hub:
         if self._closed:
             raise ClientClosed("the client is closed")
         route = f"/{route}" if self._session.settings.market == "usdm" else ""
-        self._readers.add(reader)
+        self._readers[reader] = None
         used: dict[Connection, list[str]] = {}
         for stream, handle in handlers.items():
             connection = self._connection_for(route, stream)
@@ -213,7 +213,7 @@ class Hub:
 
     async def unsubscribe(self, reader: Reader) -> None:
         """Take a reader off every stream."""
-        self._readers.discard(reader)
+        self._readers.pop(reader, None)
         for connection in self._connections:
             for stream, readers in list(connection.readers.items()):
                 if rest := {other: handle for other, handle in readers.items() if other is not reader}:

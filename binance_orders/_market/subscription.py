@@ -42,7 +42,7 @@ class Subscription:
     """Some symbols' events of one kind."""
 
     _ROUTE: ClassVar[str]
-    _SUFFIX: ClassVar[str]
+    _SUFFIX: str
 
     def __init__(
         self, market: Market, symbols: list[str], on_status: Callable[[str | None], object] | None

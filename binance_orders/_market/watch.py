@@ -6,6 +6,7 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
+from binance_orders import _host
 from binance_orders._governor.lanes import UPKEEP
 from binance_orders._model.hooks import log
 from binance_orders._model.replies import BookTicker
@@ -83,7 +84,9 @@ class Watch:
         session = self._session
         while True:
             since = session.now()
-            await asyncio.sleep(session.permits.check_interval(self, self._weight, _CHECK_AFTER))
+            await asyncio.sleep(
+                session.permits.check_interval(self, self._weight, _host.routine(_CHECK_AFTER))
+            )
             self._weight, began = 0, session.now()
             self._reads_by_name = len({it for _, symbols in self._checks.values() for it in symbols}) <= _FEW
             try:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import itertools
 import re
-import secrets
 import string
 from typing import NamedTuple
 
+from binance_orders import _host
 from binance_orders._model import values
 from binance_orders.errors import ConfigurationError
 
@@ -51,7 +51,7 @@ class Ids:
                 f"name must be 1 to 16 of A-Z a-z 0-9 _ -, as it goes into each order's id; got {values.shown(name)}"
             )
         self.name = name
-        self._stem = secrets.token_hex(4) if name is None else f"{name}.1"
+        self._stem = _host.current.get().chance.randbytes(4).hex() if name is None else f"{name}.1"
         self._parse = re.compile(
             rf"({re.escape(self._stem)}[0-9a-z]{{10}})([oaqestx])([0-9a-f]{{1,7}})"
             r"(?:-([0-9a-f]{1,2})|([A-Z][0-9a-zA-Z]{2}))?"
@@ -94,5 +94,5 @@ class Ids:
         return parts is not None and (parts[2] in _ALGO_ROLES) == algo
 
     def _begin_run(self) -> None:
-        self.run = self._stem + "".join(secrets.choice(_RUN_LETTERS) for _ in range(10))
+        self.run = self._stem + "".join(_host.current.get().chance.choice(_RUN_LETTERS) for _ in range(10))
         self._orders, self._brackets = itertools.count(1), itertools.count(1)

@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
 
+from binance_orders import _host
 from binance_orders._governor.lanes import READ, UPKEEP
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.lag import LONG_LAG
@@ -134,7 +135,7 @@ class Queries:
         """Until cancelled. Only open lists tell that an order never arrived or has filled unheard."""
         turns = itertools.count()
         while True:
-            await asyncio.sleep(LONG_LAG)
+            await asyncio.sleep(_host.routine(LONG_LAG))
             books = self._session.permits.deposits.crowding()
             lost = [it.record for it in self._store.writes if it.lost and it.result is not None]
             books += sorted({it.book for it in lost if it.deposited and it.info is None})

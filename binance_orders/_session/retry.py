@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-import random
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 import tenacity
 
+from binance_orders import _host
 from binance_orders._wire.outcome import Failure, Verdict
 
 T = TypeVar("T")
@@ -27,7 +27,9 @@ def worth_repeating(failure: Failure, *, harmless: bool) -> bool:
 
 def backoff(attempt: int) -> float:
     """200 ms, doubling with each failed attempt, with some jitter."""
-    return min(0.2 * 2.0 ** min(attempt - 1, 16), _LONGEST_PAUSE) * random.uniform(1.0, 1.2)
+    return min(0.2 * 2.0 ** min(attempt - 1, 16), _LONGEST_PAUSE) * _host.current.get().chance.uniform(
+        1.0, 1.2
+    )
 
 
 class Pacer:

@@ -9,6 +9,7 @@ from decimal import Decimal
 
 import msgspec
 
+from binance_orders import _host
 from binance_orders._governor.lanes import EXIT
 from binance_orders._model.hooks import log
 from binance_orders._model.limits import Limits
@@ -109,7 +110,7 @@ class Rulebook:
     async def run(self) -> None:
         """Refresh now and then, until cancelled."""
         while True:
-            await asyncio.sleep(_REFRESH)
+            await asyncio.sleep(_host.routine(_REFRESH))
             try:
                 await self.load_symbols(60.0)
                 await self.load_limits(60.0)

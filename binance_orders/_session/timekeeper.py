@@ -7,6 +7,7 @@ import contextlib
 import math
 from collections.abc import Awaitable, Callable
 
+from binance_orders import _host
 from binance_orders._governor.permits import Permits
 from binance_orders._model.hooks import log
 from binance_orders._session.tasks import Tasks, all_of
@@ -53,7 +54,7 @@ class Timekeeper:
     async def run(self) -> None:
         """Keep the clock set and the pool warm until cancelled."""
         while True:
-            await asyncio.sleep(_INTERVAL)
+            await asyncio.sleep(_host.routine(_INTERVAL))
             await self.warm()
 
     def doubt(self, sent_at: float) -> None:

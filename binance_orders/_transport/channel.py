@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from picows import WSCloseCode, WSFrame, WSListener, WSMsgType, WSTransport
 
-from binance_orders import _forks
+from binance_orders import _forks, _host
 from binance_orders._model.hooks import log
 from binance_orders._text import printable
 from binance_orders._transport.request import MAX_REPLY_BYTES
@@ -37,6 +37,7 @@ class Channel(WSListener):
         self.reply_due = reply_due
         self.is_open = False
         self._idle_ticks = idle_ticks
+        self._tick_every = _host.routine(_TICK)
         self._transport: WSTransport | None = None
         self._parts = bytearray()
         self._quiet_ticks = self._pinged_at = 0
@@ -94,7 +95,7 @@ class Channel(WSListener):
     def on_ws_connected(self, transport: WSTransport) -> None:
         self._transport, self.is_open = transport, True
         _forks.in_child(self, Channel._sever)
-        self._timer = self._loop.call_later(_TICK, self._tick)
+        self._timer = self._loop.call_later(self._tick_every, self._tick)
 
     def on_ws_frame(self, transport: WSTransport, frame: WSFrame) -> None:
         self._quiet_ticks = self._pinged_at = 0
@@ -144,7 +145,7 @@ class Channel(WSListener):
             self._pinged_at = quiet
             if self._transport is not None:
                 self._transport.send_ping()
-        self._timer = self._loop.call_later(_TICK, self._tick)
+        self._timer = self._loop.call_later(self._tick_every, self._tick)
 
 
 def _why_closed(frame: WSFrame) -> str:

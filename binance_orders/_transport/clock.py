@@ -7,6 +7,8 @@ import math
 import time
 from collections.abc import Callable
 
+from binance_orders import _host
+
 DRIFT = 1e-4  # seconds per second; a bad crystal
 
 
@@ -21,7 +23,7 @@ class Clock:
 
     def __init__(self) -> None:
         self.now = loop_clock()
-        self.offset = time.time() - self.now()
+        self.offset = _host.current.get().time() - self.now()
         self.error = math.inf
         self.step_back = 0.0  # the furthest that the exchange's clock has been seen to jump backwards
         self._sampled_at = self.now()

@@ -108,6 +108,9 @@ class _Opening(asyncio.Protocol):
 
     async def connect(self, address: URL, route: Route) -> Any:
         """A transport to the server, with TLS if its address asks for that."""
+        if route.pipe is not None:
+            self._transport = route.pipe(self)
+            return self._transport
         loop, tls = asyncio.get_running_loop(), route.tls_for(address)
         create: Callable[..., Any] = loop.create_connection
         start_tls: Callable[..., Any] = loop.start_tls

@@ -11,12 +11,13 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import aiohttp
+from aiohttp.client_proto import ResponseHandler
 from aiohttp.connector import Connection
 from yarl import URL
 
 from binance_orders import _forks
 from binance_orders._transport.request import Request
-from binance_orders._transport.route import Route
+from binance_orders._transport.route import Pipe, Route
 
 KEEP_ALIVE = 60.0  # seconds idle, after which a connection is not used again
 
@@ -35,13 +36,14 @@ class Pool(aiohttp.TCPConnector):
         self,
         depart: Callable[[Request, aiohttp.ClientRequest, Connection], None],
         tls: ssl.SSLContext | None,
+        keep_alive: float = KEEP_ALIVE,
         **proxy: Any,
     ) -> None:
         # The system's resolver is named, as aiohttp would take aiodns if it is installed, however broken.
         resolver = aiohttp.ThreadedResolver()
         super().__init__(
             limit=0,
-            keepalive_timeout=KEEP_ALIVE,
+            keepalive_timeout=keep_alive,
             ttl_dns_cache=60,
             resolver=resolver,
             ssl=tls or True,
@@ -84,10 +86,28 @@ class Pool(aiohttp.TCPConnector):
         return connection
 
 
+class _PipePool(Pool):
+    """Its connections never grow old. aiohttp would age them by the real clock, which no two backtests share."""
+
+    def __init__(
+        self, depart: Callable[[Request, aiohttp.ClientRequest, Connection], None], pipe: Pipe
+    ) -> None:
+        super().__init__(depart, None, keep_alive=1e9)
+        self._pipe = pipe
+
+    async def _create_connection(
+        self, req: aiohttp.ClientRequest, traces: list[Any], timeout: aiohttp.ClientTimeout
+    ) -> ResponseHandler:
+        self._pipe(protocol := self._factory())
+        return protocol
+
+
 def pool_for(
     route: Route, base_url: str, depart: Callable[[Request, aiohttp.ClientRequest, Connection], None]
 ) -> Pool:
     """A pool of connections to one host. An HTTP proxy is the session's business, and a SOCKS one the pool's."""
+    if route.pipe is not None:
+        return _PipePool(depart, route.pipe)
     tls = route.tls_for(URL(base_url))
     if not route.by_socks:
         return Pool(depart, tls)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import functools
 import importlib.util
 import os
 import re
 import ssl
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,13 +27,16 @@ _SOCKS_PORT = 1080
 _LARGEST_BUNDLE = 16 << 20
 _CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[\sA-Za-z0-9+/=]+-----END CERTIFICATE-----")
 
+Pipe = Callable[[asyncio.BaseProtocol], asyncio.Transport]
+
 
 @dataclass(frozen=True, repr=False)  # the proxy can hold a password
 class Route:
-    """`given_tls` is `None` for the system's authorities."""
+    """`given_tls` is `None` for the system's authorities. `pipe` connects to a simulator in place of any address."""
 
     proxy: URL | None
     given_tls: ssl.SSLContext | None
+    pipe: Pipe | None = None
 
     @classmethod
     def of(cls, proxy: object, tls: object) -> Route:

@@ -126,6 +126,10 @@ class Endpoints:
         self.last_prices = other("GET", f"{'/fapi/v2' if usdm else v1}/ticker/price", 2, signed=False)
         self.mark_price = other("GET", f"{v1}/premiumIndex", 1 if usdm else 10, signed=False)
         self.depth = Endpoint("GET", f"{v1}/depth", _weight(20), signed=False)  # for `DEPTH_LEVELS`
+        self.candles = {  # by the most that each reads; a longer page would weigh more for each candle
+            most: Endpoint("GET", f"{v1}/klines", _weight(weight), signed=False)
+            for most, weight in ((99, 1), (499, 2))
+        }
         self.order_limits = Endpoint("GET", f"{v1}/rateLimit/order", one) if usdm else None
 
         self.place = Endpoint("POST", f"{v1}/order", _ORDER, socket_method="order.place")

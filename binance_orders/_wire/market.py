@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
-from binance_orders._model.market import MarketTrade, MarkPrice
+from binance_orders._model.market import INTERVAL_MS, Candle, MarketTrade, MarkPrice
 from binance_orders._wire import decode
 
 Level = tuple[str, str]  # price and quantity, which become decimals only if they are read
@@ -66,6 +67,12 @@ class _Mark(Struct, gc=False):
     T: int = 0
 
 
+class _Kline(Struct):
+    E: int
+    k: dict[str, Any]
+
+
+_kline = msgspec.json.Decoder(_Kline).decode
 envelope = msgspec.json.Decoder(Envelope).decode
 ticker = msgspec.json.Decoder(Ticker).decode
 depth_update = msgspec.json.Decoder(DepthUpdate).decode
@@ -82,6 +89,43 @@ def mark_price(data: msgspec.Raw) -> MarkPrice:
     it = _mark(data)
     index, settle, rate = (Decimal(text) if text else None for text in (it.i, it.P, it.r))
     return MarkPrice(it.s, it.p, it.E, index, settle, rate, it.T or None)
+
+
+def candle(data: msgspec.Raw, symbol: str, interval: str) -> tuple[Candle, bool, int]:
+    """A `kline` event: its candle, whether that has closed, and when it was sent."""
+    event = _kline(data)
+    it = event.k
+    return _candle(symbol, interval, [it[name] for name in "tohlcvTqnVQ"]), it["x"] is True, event.E
+
+
+def candles(symbol: str, interval: str) -> decode.Decoder[list[Candle]]:
+    """A decoder of `klines`, oldest first."""
+
+    def build(rows: Any) -> list[Candle]:
+        each = (_candle(symbol, interval, it) for it in msgspec.convert(rows, list[list[Any]]))
+        return sorted(each, key=lambda it: it.open_time)
+
+    return decode.lenient(build)
+
+
+def next_open(interval: str, open_time: int) -> int:
+    """When the candle after this one opens."""
+    if interval != "1M":
+        return open_time + INTERVAL_MS[interval]
+    day = datetime.fromtimestamp(open_time // 1000, UTC)
+    return int(datetime(day.year + day.month // 12, day.month % 12 + 1, 1, tzinfo=UTC).timestamp()) * 1000
+
+
+def _candle(symbol: str, interval: str, row: list[Any]) -> Candle:
+    opens, closes, trades = (int(row[it]) for it in (0, 6, 8))
+    first, high, low, last, volume, value, bought, bought_value = (
+        Decimal(str(row[it])) for it in (1, 2, 3, 4, 5, 7, 9, 10)
+    )
+    if not 0 < opens <= closes < 10**13:
+        raise ValueError("a candle closes before it opens")
+    return Candle(
+        symbol, interval, opens, closes, first, high, low, last, volume, value, trades, bought, bought_value
+    )
 
 
 def subscription(method: str, streams: list[str], number: int) -> bytes:

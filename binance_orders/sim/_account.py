@@ -110,6 +110,7 @@ class Account:
         self.signed_for_tradfi = False
         self.listeners: dict[str, list[Callable[[dict[str, Any]], None]]] = {"fapi": [], "dapi": []}
         self.drops: list[Drop] = []
+        self.on_fill: Callable[[SimTrade], None] = lambda _: None
         self.on_change: Callable[[SimOrder, SimTrade | None], None] | None = None
 
     def book(self, algo: bool) -> Book:

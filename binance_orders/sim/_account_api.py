@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from binance_orders.sim import _events, _parse, _render
 from binance_orders.sim._call import Call, Routes
+from binance_orders.sim._candles import LENGTHS, MINUTE_MS
 from binance_orders.sim._feed import as_text, next_funding
-from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._refusal import Refusal, invalid
 from binance_orders.sim._render import Json, text
 
 _SUCCESS = {"code": 200, "msg": "success"}
 _MAX_LEVERAGE = 150
+_MOST_CANDLES, _LONGEST_SPAN_MS = 1500, 200 * 86_400_000
 _DEPTH_WEIGHTS = {"5": 2, "10": 2, "20": 2, "50": 2, "100": 5, "500": 10, "1000": 20}
 
 
@@ -21,7 +23,8 @@ def register(routes: Routes) -> None:
     routes.add("GET /*/v1/ticker/bookTicker", _book_ticker, 2, access="open", weight_without_symbol=5)
     for version in ("fapi/v2", "dapi/v1"):
         routes.add(f"GET /{version}/ticker/price", _last_price, 1, access="open", weight_without_symbol=2)
-    routes.add("GET /*/v1/depth", _depth, 10, access="open", weight_by_limit=_DEPTH_WEIGHTS)
+    routes.add("GET /*/v1/depth", _depth, 10, access="open", weight_by_limit=_DEPTH_WEIGHTS.get)
+    routes.add("GET /*/v1/klines", _klines, 5, access="open", weight_by_limit=_klines_weight)
     routes.add("GET /fapi/v1/premiumIndex", _mark_price, 1, access="open", weight_without_symbol=10)
     routes.add("GET /dapi/v1/premiumIndex", _mark_price, 10, access="open")
     routes.add("GET /fapi/v1/rateLimit/order", lambda call: _limits(call, "orders_1m", "orders_10s"), 1)
@@ -109,6 +112,33 @@ def _depth(call: Call) -> Json:
     return {"lastUpdateId": instrument.depth_id, "E": now, "T": now, **names, "bids": bids, "asks": asks}
 
 
+def _klines_weight(limit: str) -> int | None:
+    if not (limit.isascii() and limit.isdigit() and len(limit) < 9):
+        return None
+    return 1 if int(limit) < 100 else 2 if int(limit) < 500 else 5 if int(limit) <= 1000 else 10
+
+
+def _klines(call: Call) -> list[list[object]]:
+    """Of a span with too many, USD-M gives the oldest and COIN-M the newest. The last may still be open."""
+    instrument, params, now = call.instrument(), call.params, call.exchange.clock.ms()
+    interval, candles = _parse.word(params, "interval", LENGTHS, -1120), instrument.candles
+    if LENGTHS[interval] % candles.finest_ms:
+        length = f"{candles.finest_ms // MINUTE_MS} minutes"
+        raise Refusal(
+            -1120, f"Invalid interval: {interval} candles cannot be made from the files' bars of {length}."
+        )
+    if not 1 <= (limit := _parse.integer(params, "limit", 500)) <= _MOST_CANDLES:
+        raise invalid("limit")
+    since, until = _parse.integer(params, "startTime", 0), _parse.integer(params, "endTime", now)
+    if call.market == "dapi":
+        if since and "endTime" in params and until - since > _LONGEST_SPAN_MS:
+            raise Refusal(-4088, "Maximum time interval is 200 days")
+        since = since or until - _LONGEST_SPAN_MS
+        until = min(until, since + _LONGEST_SPAN_MS)
+    read = candles.first if since and call.market == "fapi" else candles.last
+    return [it.row() for it in read(interval, since, min(until, now), limit)]
+
+
 def _mark_price(call: Call) -> Json | list[Json]:
     now = call.exchange.clock.ms()
     rows: list[Json] = [
@@ -118,7 +148,7 @@ def _mark_price(call: Call) -> Json | list[Json]:
             **dict.fromkeys(("markPrice", "indexPrice", "estimatedSettlePrice"), text(it.mark)),
             "lastFundingRate": text(it.funding_rate),
             "interestRate": "0.00010000",
-            "nextFundingTime": next_funding(now),
+            "nextFundingTime": next_funding(it, now),
             "time": now,
         }
         for it in call.instruments()

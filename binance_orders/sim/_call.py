@@ -55,11 +55,11 @@ class Route:
     orders: int = 0
     access: str = "signed"
     weight_without_symbol: int | None = None
-    weight_by_limit: dict[str, int] = field(default_factory=dict)
+    weight_by_limit: Callable[[str], int | None] = lambda _: None
 
     def weight_of(self, params: dict[str, str]) -> int:
         usual = self.weight if "symbol" in params else self.weight_without_symbol or self.weight
-        return self.weight_by_limit.get(params.get("limit", ""), usual)
+        return self.weight_by_limit(params.get("limit", "")) or usual
 
 
 @dataclass(slots=True)

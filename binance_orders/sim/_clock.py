@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-import time
+
+from binance_orders import _host
 
 
 class ExchangeClock:
@@ -11,7 +12,7 @@ class ExchangeClock:
 
     def __init__(self, offset: float) -> None:
         self.offset = offset
-        self._source = time.time
+        self._source = _host.current.get().time
         self._origin = 0.0
 
     def start(self) -> None:

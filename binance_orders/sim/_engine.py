@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import itertools
 import math
@@ -11,7 +12,7 @@ from binance_orders.sim import _events, _instruments, _parse, _triggers
 from binance_orders.sim._account import Account
 from binance_orders.sim._clock import ExchangeClock
 from binance_orders.sim._depth import Level, is_better, opposite
-from binance_orders.sim._instruments import BAND, Instrument
+from binance_orders.sim._instruments import Instrument
 from binance_orders.sim._meter import SimLimits
 from binance_orders.sim._records import (
     CONDITIONAL_TYPES,
@@ -44,6 +45,13 @@ class Engine:
         self._algo_ids = itertools.count(4_000_000_000_000_001)
         self._trade_ids = itertools.count(500_000_001)
         self._next_expiry = math.inf
+
+    def for_a_trial(self, instrument: Instrument) -> Engine:
+        """One with the same rules and no accounts, whose orders and fills leave no trace in this one."""
+        trial = copy.copy(self)
+        trial.instruments, trial.accounts, trial._stats = {instrument.symbol: instrument}, {}, Stats()
+        trial._order_ids = trial._algo_ids = trial._trade_ids = itertools.count(1)
+        return trial
 
     def check(self, account: Account, order: SimOrder) -> None:
         """Refuse an order that the books or the prices forbid. A matched price is set here."""
@@ -111,6 +119,8 @@ class Engine:
         if (quantity, price) == (order.quantity, order.price):
             raise Refusal(-4197 if instrument.contract_size else -5027, "No need to modify the order.")
         _parse.check_price_band(instrument, order.side, price)
+        if not is_better(opposite(order.side), price, instrument.touch(order.side)):
+            _require_fresh_prices(instrument)
         order.quantity, order.price, order.price_match = quantity, price, match
         order.update_time = self._clock.ms()
         self._stats.modified += 1
@@ -266,6 +276,8 @@ class Engine:
             raise Refusal(
                 -4131, "The counterparty's best price does not meet the PERCENT_PRICE filter limit."
             )
+        if _takes(order, instrument) and not order.trigger_time:
+            _require_fresh_prices(instrument)
         if order.reduce_only:
             if not self._has_room_to_reduce(account, order):
                 raise Refusal(-2022, "ReduceOnly Order is rejected.")
@@ -342,6 +354,7 @@ class Engine:
             now,
         )
         account.trades.append(fill)
+        account.on_fill(fill)
         self._stats.trades += 1
         _events.filled(account, instrument, order, fill)
         if not order.is_open:
@@ -383,13 +396,18 @@ class Engine:
             _events.order_changed(account, self.instruments[stop.symbol], stop, "FINISHED")
 
 
+def _require_fresh_prices(instrument: Instrument) -> None:
+    if reason := instrument.why_stale():
+        raise Refusal(-2020, f"Unable to fill, as the prices of {instrument.symbol} are stale: {reason}.")
+
+
 def _crossed(order: SimOrder, price: Decimal) -> bool:
     return order.price >= price if order.side == "BUY" else order.price <= price
 
 
 def _is_outside_the_band(instrument: Instrument, side: str) -> bool:
     away = instrument.touch(side) - instrument.mark
-    return (away if side == "BUY" else -away) > BAND * instrument.mark
+    return (away if side == "BUY" else -away) > instrument.band * instrument.mark
 
 
 def _takes(order: SimOrder, instrument: Instrument) -> bool:

@@ -42,6 +42,9 @@ class Exchange:
         self.engine = Engine(self.clock, limits, self.stats)
         self.streams = Streams(self.clock, self.set_timer)
         self.feed = Feed(self.clock, self.stats, self.engine.instruments, self.set_timer)
+        self.on_mark: Callable[[Instrument], None] = lambda _: (
+            None
+        )  # market data has moved it, or paid funding
         self.keys: dict[str, _keys.Key] = {}
         self.requests: deque[SimRequest] = deque(maxlen=_LOGGED_REQUESTS)
         self._history = history

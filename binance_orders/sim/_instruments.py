@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from binance_orders.errors import ConfigurationError
+from binance_orders.sim._candles import Candles
 from binance_orders.sim._depth import Depth, Level, opposite
 from binance_orders.sim._records import CONDITIONAL_TYPES
 
@@ -45,6 +47,15 @@ class Instrument:
     trade_id: int = 0
     traded_ms: int = 1
     tradfi: bool = False
+    next_funding_ms: int = 0  # where market data gives it
+    highest: Decimal | None = (
+        None  # these two replace the usual limits on a price, and on limit and market orders
+    )
+    lots: tuple[Decimal, Decimal] | None = None
+    band: Decimal = BAND
+    real_entry: dict[str, Any] | None = None  # in the `exchangeInfo` of an exchange that is followed
+    why_stale: Callable[[], str | None] = lambda: None  # of the prices of that exchange
+    candles: Candles = field(default_factory=Candles)
     # When it was settled, the rate and the mark.
     fundings: deque[tuple[int, Decimal, Decimal]] = field(default_factory=lambda: deque(maxlen=1000))
 
@@ -63,6 +74,8 @@ class Instrument:
 
     @property
     def quote_asset(self) -> str:
+        if self.real_entry is not None:
+            return str(self.real_entry["quoteAsset"])
         return "USD" if self.contract_size else "USDC" if self.pair.endswith("USDC") else "USDT"
 
     @property
@@ -75,9 +88,11 @@ class Instrument:
 
     @property
     def max_price(self) -> Decimal:
-        return self.tick * 100_000_000
+        return self.highest or self.tick * 100_000_000
 
     def max_quantity(self, market_order: bool) -> Decimal:
+        if self.lots is not None:
+            return self.lots[market_order]
         return self.step * (120_000 if market_order else 1_000_000)
 
     def touch(self, side: str) -> Decimal:
@@ -109,6 +124,8 @@ class Instrument:
 
     def listing(self, max_open_orders: int) -> dict[str, Any]:
         """The symbol's entry in `exchangeInfo`."""
+        if self.real_entry is not None:
+            return self.real_entry
         tick, step = f"{self.tick:f}", f"{self.step:f}"
         filters: list[dict[str, Any]] = [
             {

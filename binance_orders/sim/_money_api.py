@@ -9,12 +9,16 @@ import msgspec
 from binance_orders.sim import _parse
 from binance_orders.sim._call import Call, Routes
 from binance_orders.sim._engine import MAKER_FEE, TAKER_FEE
-from binance_orders.sim._records import ZERO
+from binance_orders.sim._margin import MAINTENANCE, standing
 from binance_orders.sim._refusal import Refusal
 from binance_orders.sim._render import Json, text
 
 _DAY_MS = 86_400_000
-_BRACKETS = ((150, 0.004), (50, 0.01), (10, 0.05))  # the most leverage, and the maintenance margin
+_BRACKETS = (
+    (150, float(MAINTENANCE)),
+    (50, 0.01),
+    (10, 0.05),
+)  # the most leverage, and the maintenance margin
 
 
 def register(routes: Routes) -> None:
@@ -106,23 +110,20 @@ def _account(call: Call) -> Json:
     reply: Json = {
         "assets": [{"asset": it, **{k: text(v) for k, v in row.items()}} for it, row in assets.items()]
     }
-    for name, value in assets["USDT"].items() if call.market == "fapi" else ():
+    for name, value in _totals(call, "USDT").items() if call.market == "fapi" else ():
         reply[name if name == "availableBalance" else f"total{name[0].upper()}{name[1:]}"] = text(value)
     return reply
 
 
 def _totals(call: Call, asset: str) -> dict[str, Decimal]:
-    account, instruments, profit, value = call.account, call.exchange.engine.instruments, ZERO, ZERO
-    for (symbol, _), holding in account.holdings.items():
-        if holding.amount and (it := instruments[symbol]).margin_asset == asset:
-            profit += it.profit(holding.amount, holding.entry, it.mark)
-            value += it.value(abs(holding.amount), it.mark)
+    account, instruments = call.account, call.exchange.engine.instruments
+    profit, value = standing(account, asset, instruments)
     wallet, available = account.wallets[asset], account.available(asset, instruments)
     return {
         "walletBalance": wallet,
         "unrealizedProfit": profit,
         "marginBalance": wallet + profit,
         "initialMargin": wallet - available,
-        "maintMargin": round(value * Decimal(str(_BRACKETS[0][1])), 8),
+        "maintMargin": round(value * MAINTENANCE, 8),
         "availableBalance": available,
     }

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
 
-from binance_orders.sim._instruments import BAND, Instrument, places
+from binance_orders.sim._instruments import Instrument, places
 from binance_orders.sim._records import CONDITIONAL_TYPES, ZERO, SimOrder
 from binance_orders.sim._refusal import Refusal, invalid, missing, unwanted
 
@@ -113,9 +113,9 @@ def limit_price(params: Params, instrument: Instrument) -> tuple[Decimal, str]:
 
 
 def check_price_band(instrument: Instrument, side: str, value: Decimal) -> None:
-    if side == "BUY" and value > instrument.mark * (1 + BAND):
+    if side == "BUY" and value > instrument.mark * (1 + instrument.band):
         raise Refusal(-4016, "Price is higher than mark price multiplier cap.")
-    if side == "SELL" and value < instrument.mark * (1 - BAND):
+    if side == "SELL" and value < instrument.mark * (1 - instrument.band):
         raise Refusal(-4024, "Price is lower than mark price multiplier floor.")
 
 

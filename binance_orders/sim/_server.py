@@ -13,7 +13,7 @@ from weakref import WeakSet
 from aiohttp import web
 
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim import _http
+from binance_orders.sim import _http, _pipe
 from binance_orders.sim._gateway import Gateway
 from binance_orders.sim._sockets import Sockets
 
@@ -80,24 +80,29 @@ class Server:
             raise ConfigurationError(f"cannot listen on port {self.port} of {self.host}: {error}") from None
         self.port = self._listener.sockets[0].getsockname()[1]
 
+    def connect(self, client: asyncio.BaseProtocol) -> asyncio.Transport:
+        """A connection from within this event loop, in place of `start`. It is never closed for being idle."""
+        self._web = self._web or web.Server(self._handle, access_log=None, keepalive_timeout=1e9)
+        return _pipe.connect(client, self._web())
+
     async def stop(self) -> None:
         listener, self._listener = self._listener, None
-        if listener is None:
-            return
         with contextlib.suppress(NotImplementedError):  # Windows
-            for sock in listener.sockets:
+            for sock in listener.sockets if listener else ():
                 asyncio.get_running_loop().remove_reader(sock.fileno())
         # A connection that was just accepted takes a few turns of the loop to show up, and needs its listener.
         for _ in range(3):
             await asyncio.sleep(0)
-        listener.close()
+        if listener is not None:
+            listener.close()
         for transport in self.connections:
             transport.abort()
         await asyncio.sleep(0)
         for task in self._handlers:
             task.cancel()
         await asyncio.gather(*self._handlers, return_exceptions=True)
-        await listener.wait_closed()
+        if listener is not None:
+            await listener.wait_closed()
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         task = asyncio.current_task()

@@ -14,7 +14,7 @@ from ssl import SSLContext
 from typing import Self, TypeAlias
 
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim import _control, _keys, _tls
+from binance_orders.sim import _control, _keys, _margin, _tls
 from binance_orders.sim._account import Drop
 from binance_orders.sim._exchange import Exchange
 from binance_orders.sim._faults import TRANSIENT, Fault, Injection
@@ -229,7 +229,7 @@ class Simulator:
     async def replay(
         self, path: File, *more: File, speed: float = 1.0, symbol: str | None = None
     ) -> Replayed:
-        """Play recordings, or Binance's `bookTicker` and `aggTrades` archives, merged by time.
+        """Play recordings or Binance's archives, merged by time. Events get the simulator's time.
 
         `speed` may be `math.inf`. `symbol` is for an archive whose name does not give it.
         """
@@ -412,9 +412,7 @@ class Simulator:
         size = abs(held) if quantity is None else amount("quantity", quantity)
         if not 0 < size <= abs(held):
             raise ConfigurationError(f"cannot liquidate {size} of a {name} {side} position of {held}")
-        order = SimOrder(
-            name, "", "SELL" if held > 0 else "BUY", "LIQUIDATION", size, position_side=side.upper()
-        )
+        order = _margin.closing_order(name, side.upper(), size.copy_sign(held))
         self._exchange.engine.take_over(self._exchange.account(account), order, adl=flag("adl", adl))
 
     def reject_triggers(self, times: int = 1) -> None:

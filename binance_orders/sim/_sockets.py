@@ -11,6 +11,7 @@ from typing import Any
 import msgspec
 from aiohttp import WSCloseCode, WSMsgType, web
 
+from binance_orders import _host
 from binance_orders.sim import _http, _market_socket, _render
 from binance_orders.sim._call import Call, Route
 from binance_orders.sim._faults import Fault
@@ -19,6 +20,7 @@ from binance_orders.sim._refusal import Refusal
 from binance_orders.sim._render import Json
 
 _PING_EVERY, _PONG_WITHIN, _LIFETIME = 180.0, 600.0, 86_400.0
+_NO_TIME = 1e-6
 _BACKLOG = 100_000  # frames that a client may leave unread before it is cut off
 
 _METHODS = {
@@ -57,7 +59,8 @@ class Peer:
         self.socket = web.WebSocketResponse(autoping=False, compress=False)
         self._request = request
         self._outbox: asyncio.Queue[tuple[float, bytes | str]] = asyncio.Queue()
-        self._ponged_at = self._opened_at = asyncio.get_running_loop().time()
+        self._now = asyncio.get_running_loop().time
+        self._ponged_at = self._opened_at = self._now()
 
     @property
     def backlog(self) -> int:
@@ -69,7 +72,7 @@ class Peer:
             self.cut()
         elif not (self.silent or self.mute):
             frame = message if isinstance(message, bytes) else msgspec.json.encode(message)
-            self._outbox.put_nowait((self.lag and asyncio.get_running_loop().time() + self.lag, frame))
+            self._outbox.put_nowait((self.lag and self._now() + self.lag, frame))
 
     def cut(self) -> None:
         if self._request.transport is not None:
@@ -91,24 +94,25 @@ class Peer:
             elif message.type is WSMsgType.PING:
                 await self.socket.pong(message.data)
             elif message.type is WSMsgType.PONG:
-                self._ponged_at = asyncio.get_running_loop().time()
+                self._ponged_at = self._now()
 
     async def write(self) -> None:
         with contextlib.suppress(ConnectionError):
             while True:
                 due, frame = await self._outbox.get()
-                if due:
-                    await asyncio.sleep(due - asyncio.get_running_loop().time())
+                if due and (wait := due - self._now()) > _NO_TIME:
+                    await asyncio.sleep(wait)
                 if isinstance(frame, str):
                     await self.socket.close(code=WSCloseCode.POLICY_VIOLATION, message=frame.encode())
                 elif not self.silent:
                     await self.socket.send_frame(frame, WSMsgType.TEXT)
 
     async def supervise(self) -> None:
-        now = asyncio.get_running_loop().time
         with contextlib.suppress(ConnectionError):
-            while now() < min(self._ponged_at + _PONG_WITHIN, self._opened_at + _LIFETIME):
-                await asyncio.sleep(_PING_EVERY)
+            while self._now() < min(
+                self._ponged_at + _host.routine(_PONG_WITHIN), self._opened_at + _LIFETIME
+            ):
+                await asyncio.sleep(_host.routine(_PING_EVERY))
                 if not self.silent:
                     await self.socket.ping(b"sim")
         self.cut()

@@ -7,7 +7,7 @@ from helpers import at_second, bid, buy, end, fleeting, takes, until, writes
 
 import binance_orders as bo
 from binance_orders import Order
-from binance_orders._cli.strategy import RISK, make_market
+from binance_orders._bench.strategy import RISK, make_market
 from binance_orders._trading.quotes import plan
 from binance_orders.sim import Fault
 

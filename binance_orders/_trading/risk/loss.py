@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from decimal import Decimal
 
+from binance_orders import _host
 from binance_orders._account.history import History
 from binance_orders._governor.lanes import UPKEEP
 from binance_orders._model import events
@@ -106,7 +107,7 @@ class Realised:
                 log.warning("the day's income could not be read, and will be again: %s", error)
                 await pacer.wait()
             else:
-                self._reads = [it for it in self._reads if it > began] or [began + _READ_EVERY]
+                self._reads = [it for it in self._reads if it > began] or [began + _host.routine(_READ_EVERY)]
                 self.is_loaded = True
                 self._on_change()
                 await asyncio.sleep(USUAL_LAG)

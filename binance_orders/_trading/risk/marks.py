@@ -7,6 +7,7 @@ from collections.abc import Callable
 from decimal import Decimal
 from functools import partial
 
+from binance_orders import _host
 from binance_orders._market.prices import MarkPrices
 from binance_orders._market.subscription import Market
 from binance_orders._model.market import MarkPrice
@@ -64,5 +65,5 @@ class Marks:
     def _note(self, mark: MarkPrice) -> None:
         if mark.mark_price.is_finite() and mark.mark_price > 0:
             self.prices[mark.symbol] = mark.mark_price
-            self.fresh_until[mark.symbol] = self._market.session.now() + _FRESH_FOR - mark.age
+            self.fresh_until[mark.symbol] = self._market.session.now() + _host.routine(_FRESH_FOR) - mark.age
             self._on_mark(mark.symbol)

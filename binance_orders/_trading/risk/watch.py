@@ -6,6 +6,7 @@ import asyncio
 from collections.abc import Callable
 from decimal import Decimal
 
+from binance_orders import _host
 from binance_orders._market.subscription import Market
 from binance_orders._model.hooks import log
 from binance_orders._model.risk import LIMITS, Risk, RiskUsage
@@ -45,6 +46,7 @@ class Watch:
         self._loss = ZERO
         self._unpriced_asset: str | None = None  # the mark that the day's income needs, and lacks
         self._is_loaded = False
+        self._halting: asyncio.TimerHandle | None = None
 
     async def open(self) -> None:
         """Start the streams that the limits need, and give them a moment. Entries wait for whatever is late."""
@@ -68,6 +70,7 @@ class Watch:
         """Let go of the store and the ledger, which outlast the client's opening."""
         self.book.close()
         self._realised.close()
+        self._time_the_loss(is_lost=False)
 
     def lack(self, line: Line) -> RiskRefused | None:
         """Why an entry on this symbol cannot be judged yet, as the error for when its wait is over."""
@@ -173,15 +176,18 @@ class Watch:
             self._reckon()
 
     async def _tick(self) -> None:
-        """A fill's profit and its position's change come apart. So only a loss that lasts for a tick halts."""
-        was_lost = False
         while True:
-            await asyncio.sleep(_TICK)
+            await asyncio.sleep(_host.routine(_TICK))
             self.book.check_the_clock()
             self._reckon()
-            if was_lost:
-                self._halt_if_lost()
-            was_lost = self._is_lost()
+
+    def _time_the_loss(self, *, is_lost: bool) -> None:
+        """A fill's profit and its position's change come apart. So only a loss that lasts for a tick halts."""
+        if is_lost and self._halting is None:
+            self._halting = self._desk.session.loop.call_later(_TICK, self._halt_if_lost)
+        elif not is_lost and self._halting is not None:
+            self._halting.cancel()
+            self._halting = None
 
     def _is_lost(self) -> bool:
         limit, is_known = self._risk.max_daily_loss, self._is_loaded and self._realised.is_loaded
@@ -193,6 +199,7 @@ class Watch:
         return all(it in self.marks.prices for it in lacking)
 
     def _halt_if_lost(self) -> None:
+        self._time_the_loss(is_lost=False)
         if self._is_lost() and self._risk.max_daily_loss:
             self._on_loss(
                 str(checks.loss_refusal(self._risk.max_daily_loss, self._loss)).removeprefix("not sent: ")
@@ -212,4 +219,5 @@ class Watch:
                     amount = EXACT.multiply(amount, self.marks.prices.get(source, ZERO))
                 gain = EXACT.add(gain, amount)
             self._loss = EXACT.minus(gain)
+            self._time_the_loss(is_lost=self._is_lost() and not self._desk.sender.closing)
         self._on_news()

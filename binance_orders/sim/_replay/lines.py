@@ -24,6 +24,7 @@ class Lines:
         self.path = path
         self.name = path.name
         self.cut_off = False
+        self.bytes_read = 0
 
     def read(self) -> Generator[str, None, None]:
         """Each line, with its newline if it has one."""
@@ -31,6 +32,7 @@ class Lines:
         try:
             with self.path.open("rb") as file:
                 for chunk in self._chunks(file):
+                    self.bytes_read = file.tell() if file.seekable() else 0
                     decoder = decoder or io.IncrementalNewlineDecoder(_decoder(chunk), translate=True)
                     *lines, rest = (rest + decoder.decode(chunk)).split("\n")
                     yield from (f"{it}\n" for it in lines)

@@ -1,4 +1,4 @@
-"""Puts an archive's rows in order as they are read. Some of Binance's alternate between two parts of the day."""
+"""Puts a file's rows in order as they are read. Some of Binance's archives alternate between two parts of the day."""
 
 from __future__ import annotations
 
@@ -66,15 +66,20 @@ class _Waiting:
         heapq.heapify(self._heap)
 
 
-def in_order(path: Path, numbered: Iterable[tuple[int, Event]]) -> Generator[Event, None, None]:
-    """The events of these lines, by time and then by id. One goes once no line in the window is as old."""
+def in_order(
+    path: Path, numbered: Iterable[tuple[int, Event]], *, refuses_late_rows: bool
+) -> Generator[Event, None, None]:
+    """The events of these lines, by time and then by id. One goes once no line in the window is as old.
+
+    One that comes later still is refused, or else goes at once.
+    """
     oldest: deque[tuple[int, float]] = deque()  # the window's, then the oldest of those after it, and so on
     reached = -math.inf
     with contextlib.ExitStack() as stack:
         waiting = _Waiting(stack)
         try:
             for count, (line, event) in enumerate(numbered):
-                if event.time < reached - _DISORDER:
+                if refuses_late_rows and event.time < reached - _DISORDER:
                     raise ConfigurationError(
                         f"{path}, line {line}: it is {reached - event.time:.0f} s older than {_WINDOW:,} earlier "
                         "lines in a row, which is the limit; sort the file by time"

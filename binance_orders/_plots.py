@@ -1,15 +1,28 @@
-"""Titles for plots. Symbols can be Chinese, and matplotlib's own fonts would draw them as boxes."""
+"""What every plot needs: a file that can be written, and a title that can be read."""
 
 from __future__ import annotations
 
 import contextlib
 import importlib
+import importlib.util
 import sys
+from os import PathLike
+from pathlib import Path
 from typing import Any
+
+from binance_orders.errors import ConfigurationError
+
+
+def check_file(path: str | PathLike[str]) -> None:
+    """Raise `ConfigurationError` if no plot could be written there."""
+    if importlib.util.find_spec("matplotlib") is None:
+        raise ConfigurationError("a plot needs matplotlib: install the extra `plot`")
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise ConfigurationError("a plot takes a file name that ends in .png, .svg or .pdf")
 
 
 def set_title(axes: Any, text: str) -> None:
-    """In an installed font that has its letters. If there is none, they are spelt out as Python would."""
+    """Symbols can be Chinese. If no installed font has their letters, they are spelt out as Python would."""
     font = None if text.isascii() else _font_for(text)
     if font is None and not text.isascii():
         text = text.encode("ascii", "backslashreplace").decode()

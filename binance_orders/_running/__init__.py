@@ -1,0 +1,1 @@
+"""Three ways to run one bot: on files, on paper, and live."""

@@ -1,0 +1,119 @@
+"""The event loop of a backtest. It runs in virtual time, so nothing that takes real time may be awaited on it."""
+
+from __future__ import annotations
+
+import asyncio
+import concurrent.futures
+import contextlib
+import contextvars
+import selectors
+import threading
+from collections.abc import Callable, Coroutine
+from typing import Any, NoReturn, TypeVar
+
+from binance_orders._running.signals import run_on
+from binance_orders._virtual_time import VirtualTime
+from binance_orders.errors import ConfigurationError
+
+T = TypeVar("T")
+_START = 1_000.0  # the same for every run, so that times round alike
+
+
+class SealedLoop(asyncio.SelectorEventLoop):
+    """The first thing that would have it wait for the world outside becomes its `failure`, and sets `failed`."""
+
+    def __init__(self) -> None:
+        self.failure: ConfigurationError | None = None
+        self.failed = asyncio.Event()
+        super().__init__(selector := selectors.DefaultSelector())
+        selector.register = lambda *_, **__: self._refuse("a socket or a pipe")  # type: ignore[method-assign]
+        self.set_default_executor(_Threads())
+        time = VirtualTime(self, start=_START, sockets=False).__enter__()
+        time._on_stuck = self._on_stuck
+
+    async def sock_connect(self, *_: Any, **__: Any) -> NoReturn:
+        self._refuse("the network")
+
+    async def getaddrinfo(self, *_: Any, **__: Any) -> NoReturn:
+        self._refuse("the network")
+
+    async def subprocess_exec(self, *_: Any, **__: Any) -> NoReturn:
+        self._refuse("another process")
+
+    async def subprocess_shell(self, *_: Any, **__: Any) -> NoReturn:
+        self._refuse("another process")
+
+    def _refuse(self, what: str) -> NoReturn:
+        error = ConfigurationError(
+            f"the bot waits for something outside the backtest: {what}. A backtest runs in virtual time, which "
+            "cannot wait for that. Fetch what the bot needs beforehand, or use paper trading"
+        )
+        self.failure = self.failure or error
+        self.failed.set()
+        raise error
+
+    def _on_stuck(self, error: ConfigurationError) -> None:
+        if self.failure is not None:  # and cancelling the bot has not helped
+            raise self.failure
+        self.failure = ConfigurationError(f"the bot waits for something outside the backtest: {error}")
+        self.failed.set()
+
+
+class _Threads(concurrent.futures.ThreadPoolExecutor):
+    """One for each call, which nothing waits for at the end: it may be blocked for good."""
+
+    def submit(self, call: Callable[..., T], /, *args: Any, **kwargs: Any) -> concurrent.futures.Future[T]:
+        return _in_thread(lambda: call(*args, **kwargs))
+
+
+def _in_thread(call: Callable[[], T]) -> concurrent.futures.Future[T]:
+    future = concurrent.futures.Future[T]()
+    future.set_running_or_notify_cancel()
+
+    def work() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return future
+
+
+def run_sealed(main: Callable[[SealedLoop], Coroutine[Any, Any, T]]) -> T:
+    """Run a coroutine on a new one. If this thread has a running loop, as in Jupyter, another thread does it."""
+    loop, context = SealedLoop(), contextvars.copy_context()
+    tasks: list[asyncio.Task[Any] | None] = []
+
+    async def noted() -> T:
+        tasks.append(asyncio.current_task())
+        return await main(loop)
+
+    def run() -> T:
+        try:
+            return run_on(loop, noted())
+        finally:
+            _close(loop)
+
+    if asyncio._get_running_loop() is None:
+        return context.run(run)
+    result = _in_thread(lambda: context.run(run))
+    try:
+        return result.result()
+    except KeyboardInterrupt:
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(lambda: [it.cancel() for it in tasks if it is not None])
+        concurrent.futures.wait([result])
+        raise
+
+
+def _close(loop: SealedLoop) -> None:
+    """As `asyncio.run` does, but a task that will not end is left behind."""
+    try:
+        if left := asyncio.all_tasks(loop):
+            for task in left:
+                task.cancel()
+            loop.run_until_complete(asyncio.wait(left, timeout=1))
+        loop.run_until_complete(loop.shutdown_asyncgens())
+    finally:
+        loop.close()

@@ -1,0 +1,99 @@
+"""One file of market data, of whichever format, read a line at a time."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import itertools
+import re
+from collections.abc import Generator
+from pathlib import Path
+
+from binance_orders.errors import ConfigurationError
+from binance_orders.sim._replay.archives import Archive
+from binance_orders.sim._replay.lines import Lines
+from binance_orders.sim._replay.ordering import in_order
+from binance_orders.sim._replay.recorded import Bar, Event
+from binance_orders.sim._replay.recordings import Recording
+
+_MOST_SKIPPED, _MOST_SKIPPED_LINES, _OPENING = 16_000_000, 100_000, 100
+_BAD_LINE = (ValueError, LookupError, TypeError, ArithmeticError, AttributeError, csv.Error)
+_ARCHIVE_NAME = re.compile(
+    r"(\w+)-(?:bookTicker|aggTrades|fundingRate|klines|[0-9]{1,2}(?:mo|[mhdw])(?![a-z]))", re.IGNORECASE
+)
+
+
+class File:
+    """Once its events have all been read, `cut_off` says where it broke off, if it did.
+
+    With `as_matched`, events have the times at which the exchange matched them, and not those of their receipt.
+    """
+
+    def __init__(self, path: Path, symbol: str | None, *, as_matched: bool = False) -> None:
+        self.cut_off: str | None = None
+        self.lines = Lines(path)
+        self._symbol = symbol
+        self._as_matched = as_matched
+        self._format: Recording | Archive | None = None
+
+    def opening(self) -> list[Event]:
+        """Its first few events, by time. The file is closed again."""
+        with contextlib.closing(
+            File(self.lines.path, self._symbol, as_matched=self._as_matched)._numbered()
+        ) as rest:
+            return sorted((event for _, event in itertools.islice(rest, _OPENING)), key=lambda it: it.time)
+
+    def events(self) -> Generator[Event, None, None]:
+        """By time. A bar comes at each of its four prices."""
+        with contextlib.closing(self._numbered()) as rest:
+            numbered = itertools.chain([next(rest)], rest)
+            is_archive = isinstance(self._format, Archive)
+            if not (is_archive or self._as_matched):
+                yield from (event for _, event in numbered)
+                return
+            for event in in_order(self.lines.path, numbered, refuses_late_rows=is_archive):
+                yield from event.steps() if isinstance(event, Bar) else (event,)
+
+    def _numbered(self) -> Generator[tuple[int, Event], None, None]:
+        path, whole, latest, skipped, rest = self.lines.path, 0, 0, 0, ""
+        with contextlib.closing(self.lines.read()) as lines:
+            for index, line in enumerate(lines, 1):
+                try:
+                    event, whole = self._parse(line.strip()), index
+                except ConfigurationError:
+                    raise
+                except _BAD_LINE as error:
+                    cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+                    if line.endswith("\n") or not latest:
+                        raise ConfigurationError(f"{path}, line {index}: {cause}") from None
+                    self.lines.cut_off, rest = True, f"; line {index} has no end, and {cause}"
+                    break
+                if event is not None:
+                    latest, skipped = index, 0
+                    yield index, event
+                elif (skipped := skipped + len(line)) > _MOST_SKIPPED or index - latest > _MOST_SKIPPED_LINES:
+                    raise ConfigurationError(
+                        f"{path} has no market data from line {latest + 1} to {index}; the limit is "
+                        f"{_MOST_SKIPPED_LINES:,} lines in a row, or {_MOST_SKIPPED:,} characters"
+                    )
+        if not latest:
+            raise ConfigurationError(f"{path} holds no market data")
+        if self.lines.cut_off:
+            self.cut_off = f"{path} is cut off after line {whole}{rest}"
+
+    def _parse(self, text: str) -> Event | None:
+        if not text.strip(',;" \t\x1a') or text.startswith(("#", "sep=")):
+            return None
+        self._format = self._format or (
+            Recording(as_matched=self._as_matched) if "{" in text else self._archive()
+        )
+        return self._format.parse(text)
+
+    def _archive(self) -> Archive:
+        named = _ARCHIVE_NAME.search(self.lines.path.name) or _ARCHIVE_NAME.search(self.lines.name)
+        if not (symbol := self._symbol or (named and named[1])):
+            raise ConfigurationError(
+                f"{self.lines.path} is no recording, and its name is not an archive's, "
+                "such as BTCUSDT-1m-2024-08.zip; if it is an archive, give its symbol"
+            )
+        return Archive(symbol.strip().upper(), as_matched=self._as_matched)
