@@ -209,6 +209,8 @@ class Engine:
         """A recorded market has reached `prices`, by side, and traded `quantity` against the side that is `hit`."""
         self.expire()
         for account in self.accounts.values():
+            if not (account.orders.open[instrument.symbol] or account.algo_orders.open[instrument.symbol]):
+                continue
             left = quantity
             for order in sorted(
                 account.orders.open[instrument.symbol].values(), key=lambda it: it.update_time
@@ -241,8 +243,7 @@ class Engine:
 
     def expire(self) -> None:
         """End the good-till-date orders whose time has come."""
-        now = self._clock.ms()
-        if now < self._next_expiry:
+        if self._next_expiry == math.inf or (now := self._clock.ms()) < self._next_expiry:
             return
         self._next_expiry = math.inf
         for account in self.accounts.values():

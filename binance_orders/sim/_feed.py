@@ -174,7 +174,7 @@ class Feed:
             head = {"e": kind, "E": now, "T": now, "s": instrument.symbol, "ps": instrument.pair}
             event = msgspec.json.encode(head | fields)
             self._stats.market_events += len(readers)
-            for stream, send in readers:
+            for stream, send in list(readers):
                 send(stream, event)
 
 

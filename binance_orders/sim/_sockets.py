@@ -5,23 +5,18 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import json
-from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 import msgspec
-from aiohttp import WSCloseCode, WSMsgType, web
+from aiohttp import web
 
-from binance_orders import _host
 from binance_orders.sim import _http, _market_socket, _render
 from binance_orders.sim._call import Call, Route
 from binance_orders.sim._faults import Fault
 from binance_orders.sim._gateway import Answer, Gateway, Inbound
+from binance_orders.sim._peer import Peer
 from binance_orders.sim._refusal import Refusal
 from binance_orders.sim._render import Json
-
-_PING_EVERY, _PONG_WITHIN, _LIFETIME = 180.0, 600.0, 86_400.0
-_NO_TIME = 1e-6
-_BACKLOG = 100_000  # frames that a client may leave unread before it is cut off
 
 _METHODS = {
     "order.place": "POST v1/order",
@@ -45,77 +40,6 @@ _BY_MARKET = {
         "v2/account.balance": "GET v3/balance",
     },
 }
-
-
-class Peer:
-    """One open socket. Frames leave in the order in which they were queued."""
-
-    def __init__(self, request: web.BaseRequest) -> None:
-        self.silent = False  # it neither sends nor answers, but stays open
-        self.mute = False  # it answers pings, and carries nothing else
-        self.frozen: set[str] = set()  # in lower case: the symbols whose market streams it does not carry
-        self.lag = 0.0
-        self.on_message: Callable[[], None] = lambda: None
-        self.socket = web.WebSocketResponse(autoping=False, compress=False)
-        self._request = request
-        self._outbox: asyncio.Queue[tuple[float, bytes | str]] = asyncio.Queue()
-        self._now = asyncio.get_running_loop().time
-        self._ponged_at = self._opened_at = self._now()
-
-    @property
-    def backlog(self) -> int:
-        """The frames that wait to be written."""
-        return self._outbox.qsize()
-
-    def send(self, message: Json | bytes) -> None:
-        if self.backlog > _BACKLOG:
-            self.cut()
-        elif not (self.silent or self.mute):
-            frame = message if isinstance(message, bytes) else msgspec.json.encode(message)
-            self._outbox.put_nowait((self.lag and self._now() + self.lag, frame))
-
-    def cut(self) -> None:
-        if self._request.transport is not None:
-            self._request.transport.abort()
-
-    def refuse(self, reason: str) -> None:
-        """Close with the code for a breach of policy, once what is queued has been written."""
-        self._outbox.put_nowait((0.0, reason))
-        self.mute = True
-
-    async def frames(self) -> AsyncIterator[str]:
-        """The client's text frames, until it goes."""
-        async for message in self.socket:
-            if self.silent:
-                continue
-            self.on_message()
-            if message.type is WSMsgType.TEXT:
-                yield message.data
-            elif message.type is WSMsgType.PING:
-                await self.socket.pong(message.data)
-            elif message.type is WSMsgType.PONG:
-                self._ponged_at = self._now()
-
-    async def write(self) -> None:
-        with contextlib.suppress(ConnectionError):
-            while True:
-                due, frame = await self._outbox.get()
-                if due and (wait := due - self._now()) > _NO_TIME:
-                    await asyncio.sleep(wait)
-                if isinstance(frame, str):
-                    await self.socket.close(code=WSCloseCode.POLICY_VIOLATION, message=frame.encode())
-                elif not self.silent:
-                    await self.socket.send_frame(frame, WSMsgType.TEXT)
-
-    async def supervise(self) -> None:
-        with contextlib.suppress(ConnectionError):
-            while self._now() < min(
-                self._ponged_at + _host.routine(_PONG_WITHIN), self._opened_at + _LIFETIME
-            ):
-                await asyncio.sleep(_host.routine(_PING_EVERY))
-                if not self.silent:
-                    await self.socket.ping(b"sim")
-        self.cut()
 
 
 class Sockets:
@@ -167,8 +91,8 @@ class Sockets:
         peers.add(peer)
         try:
             with contextlib.suppress(ConnectionError):
-                await peer.socket.prepare(request)
-                tasks |= {asyncio.create_task(peer.write()), asyncio.create_task(peer.supervise())}
+                await peer.open()
+                tasks.add(asyncio.create_task(peer.supervise()))
                 upkeep = set(tasks)
                 session = _Session(self._gateway, peer, market or "", inbound.address)
                 async for frame in peer.frames():
@@ -183,12 +107,9 @@ class Sockets:
         finally:
             peers.discard(peer)
             unsubscribe()
-            # A write that is cancelled while it waits for room leaves aiohttp a future whose error nobody
-            # reads. So its connection is lost first.
-            if request.transport is not None and request.transport.get_write_buffer_size():
-                peer.cut()
+            peer.close()
             for task in tasks:
-                asyncio.get_running_loop().call_soon(task.cancel)
+                task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
         return peer.socket if peer.socket.prepared else web.Response()  # the client left during the handshake
 

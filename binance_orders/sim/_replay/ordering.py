@@ -11,7 +11,7 @@ import tempfile
 from collections import deque
 from collections.abc import Generator, Iterable
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 from binance_orders.errors import ConfigurationError
 from binance_orders.sim._replay.recorded import Event, Ticker, Trade
@@ -21,13 +21,8 @@ _MOST_HELD, _PAGE = 3 * _WINDOW, 500  # rows in memory, and in one piece of the 
 _DISORDER = 1.0  # seconds
 
 
-class _Row(NamedTuple):
-    """`event` is an offset for a page of rows on disk, which has the time and ids of its first."""
-
-    time: float
-    id: int
-    line: int
-    event: Event | int
+# A time, an id, a line and an event. Or for a page of rows on disk, those of its first row and its offset.
+_Row = tuple[float, int, int, Event | int]
 
 
 class _Waiting:
@@ -45,8 +40,8 @@ class _Waiting:
             self._put_away()
 
     def take_before(self, time: float) -> Generator[Event, None, None]:
-        while self._heap and self._heap[0].time < time:
-            event = heapq.heappop(self._heap).event
+        while self._heap and self._heap[0][0] < time:
+            event = heapq.heappop(self._heap)[3]
             if isinstance(event, Event):
                 yield event
             elif self._file is not None:
@@ -57,10 +52,10 @@ class _Waiting:
 
     def _put_away(self) -> None:
         file = self._file = self._file or self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        rows = sorted(it for it in self._heap if isinstance(it.event, Event))
-        pages = [it for it in self._heap if not isinstance(it.event, Event)]
+        rows = sorted(it for it in self._heap if isinstance(it[3], Event))
+        pages = [it for it in self._heap if not isinstance(it[3], Event)]
         for start in range(_WINDOW, len(rows), _PAGE):
-            pages.append(rows[start]._replace(event=file.seek(0, io.SEEK_END)))
+            pages.append((*rows[start][:3], file.seek(0, io.SEEK_END)))
             pickle.dump(rows[start : start + _PAGE], file)
         self._heap, self._pages = rows[:_WINDOW] + pages, len(pages)
         heapq.heapify(self._heap)
@@ -84,13 +79,13 @@ def in_order(
                         f"{path}, line {line}: it is {reached - event.time:.0f} s older than {_WINDOW:,} earlier "
                         "lines in a row, which is the limit; sort the file by time"
                     )
-                waiting.add(_Row(event.time, _id_of(event), line, event))
+                waiting.add((event.time, _id_of(event), line, event))
                 while oldest and oldest[-1][1] >= event.time:
                     oldest.pop()
                 oldest.append((count, event.time))
                 if oldest[0][0] <= count - _WINDOW:
                     oldest.popleft()
-                if count + 1 >= _WINDOW:
+                if count + 1 >= _WINDOW and (oldest[0][1] > reached or event.time < reached):
                     reached = max(reached, oldest[0][1])
                     yield from waiting.take_before(reached)
             yield from waiting.take_before(math.inf)

@@ -21,6 +21,7 @@ from binance_orders.sim._replay.market import LOOK_AHEAD, Market
 from binance_orders.sim._replay.recorded import Event, Funding, Trade
 
 _AT_ONCE = 20  # events between turns of the loop
+_MOST_UNREAD = 1 << 16
 _SLACK = 60.0  # by which a file may begin before its first lines, and a symbol after the others
 
 
@@ -95,18 +96,38 @@ class Replay:
         return min(1.0, sum(it.lines.bytes_read for it in self._files) / (sum(sizes) or 1))
 
     async def play(self, speed: float, backlog: Callable[[], int]) -> Replayed:
-        """At infinite speed it waits only for readers that have a `backlog` of frames."""
-        now = asyncio.get_running_loop().time
-        began, latest, count = now(), 0.0, 0
+        """At infinite speed it waits only for readers that have a `backlog` of bytes."""
+        loop = asyncio.get_running_loop()
+        ended: asyncio.Future[Replayed] = loop.create_future()
+        steps = self._steps(speed, backlog, loop.time)
+
+        def step() -> None:  # on timers, since a sleep would take two turns of the loop for each event
+            try:
+                if not ended.done():
+                    loop.call_at(next(steps), step)
+            except StopIteration as end:
+                ended.set_result(end.value)
+            except Exception as error:
+                ended.set_exception(error)
+
+        step()
+        return await ended
+
+    def _steps(
+        self, speed: float, backlog: Callable[[], int], now: Callable[[], float]
+    ) -> Generator[float, None, Replayed]:
+        """Plays the events, and yields each time until which it must wait."""
+        began, latest, count, played = now(), 0.0, 0, 0
         events, self._start = itertools.chain(self._start, self._rest), []
         for count, event in enumerate(events, 1):
             latest = max(latest, event.time - self.begins)
-            if (wait := began + latest / speed - now()) > 0.0005 or not count % _AT_ONCE:
-                await asyncio.sleep(wait if wait > 0.0005 else 0)
+            if (due := began + latest / speed) > now() + 0.0005 or count > played + _AT_ONCE:
+                yield due if due > now() + 0.0005 else now()
+                played = count
+                while speed == math.inf and backlog() > _MOST_UNREAD:
+                    yield now() + 0.001
                 if self.on_progress is not None:
                     self.on_progress()
-                while speed == math.inf and backlog() > 10 * _AT_ONCE:
-                    await asyncio.sleep(0.001)
             if (market := self.markets.get(event.symbol) or self._market_of([event])) is not None:
                 market.play(event)
         if cut_off := self.cut_off:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from decimal import Decimal
 from typing import Any
 
@@ -12,7 +11,7 @@ from msgspec.structs import replace
 from binance_orders.sim._candles import Volume
 from binance_orders.sim._depth import Level
 
-_LONGEST_NUMBER = 200
+_LONGEST_NUMBER, _MOST_NUMBERS = 200, 50_000
 
 
 class Event(Struct, gc=False):
@@ -76,20 +75,28 @@ class Bar(Event):
 
 def number(text: object, *, zero: bool = False) -> Decimal:
     """A price or a quantity."""
-    if (value := _not_negative(str(text))) or zero:
+    if (value := _numbers[text]) or zero:
         return value
     raise ValueError(f"{str(text)[:40]!r} is not a positive number")
 
 
-@functools.lru_cache(1 << 15)  # the same ones come again and again, and a decimal keeps its hash
-def _not_negative(text: str) -> Decimal:
-    try:
-        value = Decimal(text if len(text) <= _LONGEST_NUMBER else "NaN")
-        if value.is_finite() and (not value or (value > 0 and abs(value.adjusted()) < 19)):
-            return value or Decimal(0)
-    except ArithmeticError:
-        pass
-    raise ValueError(f"{text[:40]!r} is not a positive number")
+class _Numbers(dict[object, Decimal]):
+    """By their text. The same ones come again and again, and a decimal keeps its hash. None is negative."""
+
+    def __missing__(self, given: object) -> Decimal:
+        text = str(given)
+        try:
+            value = Decimal(text if len(text) <= _LONGEST_NUMBER else "NaN")
+        except ArithmeticError:
+            value = Decimal("NaN")
+        if not (value.is_finite() and (not value or (value > 0 and abs(value.adjusted()) < 19))):
+            raise ValueError(f"{text[:40]!r} is not a positive number")
+        if len(self) > _MOST_NUMBERS:
+            self.clear()
+        return self.setdefault(text, value or Decimal(0))
+
+
+_numbers = _Numbers()
 
 
 def seconds(text: str) -> float:
@@ -109,12 +116,10 @@ def trade(time: float, symbol: str, trade_id: int, *fields: Any) -> Trade | None
 def ticker(time: float, symbol: str, *fields: Any) -> Ticker | None:
     """`None` if a side of the book is empty, which a price of 0 stands for."""
     update_id, bid, bids, ask, asks = fields
-    bid, ask = _not_negative(str(bid)), _not_negative(str(ask))
+    bid, ask = _numbers[bid], _numbers[ask]
     if not (bid and ask):
         return None
-    return Ticker(
-        time, symbol, whole(update_id), (bid, _not_negative(str(bids))), (ask, _not_negative(str(asks)))
-    )
+    return Ticker(time, symbol, whole(update_id), (bid, _numbers[bids]), (ask, _numbers[asks]))
 
 
 def rate(text: object) -> Decimal:
@@ -130,6 +135,4 @@ def whole(text: object) -> int:
 
 
 def levels(rows: list[Any]) -> list[Level]:
-    return [
-        (_not_negative(str(price)) or number(price), _not_negative(str(quantity))) for price, quantity in rows
-    ]
+    return [(_numbers[price] or number(price), _numbers[quantity]) for price, quantity in rows]
