@@ -15,6 +15,7 @@ nav:
   - outcomes.md
   - streams.md
   - market-data.md
+  - backtesting.md
   - recovery.md
   - risk.md
   - governor.md

@@ -23,7 +23,7 @@ SAMPLES = {
         re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL), 1
     )
 }
-PROGRAMS = [name for name, code in SAMPLES.items() if "asyncio.run(" in code]
+PROGRAMS = [name for name, code in SAMPLES.items() if "asyncio.run(" in code or "__main__" in code]
 MODULES = [f"binance_orders{it}" for it in ("", ".errors", ".sim", ".prometheus", ".testing")]
 
 
@@ -52,7 +52,10 @@ async def test_fragments(name, sim, client, redis_server, monkeypatch):
     if running := eval(compile(code, name, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), scope):
         await running
     for test in [value for key, value in scope.items() if key.startswith("test_")]:
-        await test(binance_sim=sim, binance_client=client)
+        if (
+            "binance_virtual_time" not in inspect.signature(test).parameters
+        ):  # the plugin's tests run that one
+            await test(binance_sim=sim, binance_client=client)
     assert not sim.stats.throttled
 
 

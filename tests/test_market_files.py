@@ -26,7 +26,7 @@ MESSAGES = [
     {"e": "bookTicker", "s": "BTCUSDT", "u": 6, "b": "1.0", "B": "1", "a": "1.1", "A": "1"},
     {"e": "depthUpdate", "s": "BTCUSDT", "pu": 5, "U": 6, "u": 7, "b": [["1.0", "0"]], "a": []},
     {"e": "aggTrade", "s": "BTCUSDT", "a": 1, "p": "1.0", "q": "1", "m": True},
-    {"e": "markPriceUpdate", "s": "BTCUSDT", "p": "1.0", "r": "-0.0001"},
+    {"e": "markPriceUpdate", "s": "BTCUSDT", "p": "1.0", "r": "-0.0001", "E": START, "T": START + 1},
 ]
 
 
@@ -46,7 +46,7 @@ def trade(number, time, quantity="1.5", price="94.71"):
 
 def read(path, content):
     path.write_bytes(content if isinstance(content, bytes) else content.encode(errors="replace"))
-    return list(File(path, None).events())
+    return list(File(path, None, as_matched=len(content) % 2 == 1).events())
 
 
 def zipped(content, method=zipfile.ZIP_DEFLATED):
@@ -153,9 +153,15 @@ def test_a_recording_with_any_field_gives_events_or_an_error(scratch, message, d
     check(scratch, f"{START}000000 {json.dumps(message)}\n")
 
 
-@given(
-    st.sampled_from([trade(1, START), f"1,1.0,1,1.1,1,{START},{START}"]), st.integers(0, 6), ODD | st.text()
-)
+ROWS = [
+    trade(1, START),
+    f"1,1.0,1,1.1,1,{START},{START}",
+    f"{START},2,3,1,2,5,{START + 59_999},10,3,1,2,0",
+    f"{START},8,-0.0001",
+]
+
+
+@given(st.sampled_from(ROWS), st.integers(0, 11), ODD | st.text())
 def test_an_archive_with_any_cell_gives_events_or_an_error(scratch, row, column, text):
     cells = row.strip().split(",")
     check(scratch, ",".join([*cells[:column], text, *cells[column + 1 :]]) + "\n")
