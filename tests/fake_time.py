@@ -21,7 +21,8 @@ class _Watched(VirtualTime):
 
 def install(loop, grace=True, patience=60.0):
     """For the rest of the loop's life. `patience` is in seconds of CPU time."""
-    loop.virtual = _Watched(loop, start=1_000.0, sockets=bool(grace)).__enter__()
+    loop.virtual = _Watched(loop, start=1_000.0).__enter__()
+    loop.virtual._grace *= bool(grace)  # the long runs do without the wait for a busy kernel
     loop.virtual.give_up_at, loop.virtual.patience = time.process_time() + patience, patience
     loop.skip = loop.virtual.skip
 

@@ -31,6 +31,17 @@ class Asked(NamedTuple):
     ms: int
 
 
+class _Passed(NamedTuple):
+    """A report that a newer one overtook unexplained. It was true at some time between these two.
+
+    Without a `size`, it balanced, and only the history can tell whether fills that cancel out are missing.
+    """
+
+    since_ms: int
+    until_ms: float
+    size: Decimal | None
+
+
 @dataclass(slots=True, eq=False)
 class Move:
     """A change of size between two times. `name` is its order's client id, or `None` until that is known.
@@ -76,7 +87,7 @@ class Holding:
         self._flat_by_ms = 0  # when its first read was asked for, if that had no time
         self._streamed = False  # the report came on the stream's present connection
         self._gap_serial = 0  # when the stream came back, until a read or the history has covered its absence
-        self._passed: list[tuple[int, Decimal | None]] = []  # reports that a newer one overtook unexplained
+        self._passed: list[_Passed] = []
         self._tested = False  # a later report has borne out the first move
         self._revised = 0  # the serial at which the past last changed, until a later read agrees
         self._denial: Position | None = None  # a read that disagrees, and may only be old
@@ -271,7 +282,7 @@ class Holding:
                 self._rebase()
         elif self._cut() is not None:
             self._explained_ms = self._report_ms
-            self._passed = [it for it in self._passed if it[1] is not None]
+            self._passed = [it for it in self._passed if it.size is not None]
         elif not self._tested or (self._read_agrees and waited >= LONG_LAG):
             self._rebase()
 
@@ -286,15 +297,18 @@ class Holding:
         self._passed = [it for it in self._passed[-_MOST_PASSED:] if not self._is_borne_out(it)]
         is_unheard = self._gap_serial or self._report_ms > self._explained_ms
         if self._report_ms and self._cut() is None:
-            self._passed.append((self._report_ms, self.report.position_amt))
+            until = (
+                self._report_ms if self.report.update_time else math.inf
+            )  # a flat read has no time of its own
+            self._passed.append(_Passed(self._report_ms, until, self.report.position_amt))
         elif self._report_ms and is_unheard and self.kept_from is not None:
-            self._passed.append((self._report_ms, None))  # only the history can tell
+            self._passed.append(_Passed(self._report_ms, self._report_ms, None))
         self._gap_serial = 0
 
-    def _is_borne_out(self, report: tuple[int, Decimal | None]) -> bool:
-        time, size = report
+    def _is_borne_out(self, report: _Passed) -> bool:
+        time, until, size = report
         since = itertools.takewhile(lambda it: it.reached >= time - _SLACK_MS, reversed(self.moves))
-        return any(it.after == size and it.earliest <= time + _SLACK_MS for it in since)
+        return any(it.after == size and it.earliest <= until + _SLACK_MS for it in since)
 
     def _has_its_place(self, stand_in: Move) -> bool:
         """Whether no fill of the other side can have come between those that it stands in for, or in their instant."""
@@ -325,7 +339,7 @@ class Holding:
             self._rebase()
         elif not self._tested and (cut := self._cut()) is not None:
             origin = self._moves[0]
-            by_chance = any(it[1] is not None and not self._is_borne_out(it) for it in self._passed)
+            by_chance = any(it.size is not None and not self._is_borne_out(it) for it in self._passed)
             later = [it.earliest for it in self._moves[1:cut] if it.reached > origin.latest]
             if later and not by_chance:
                 # A flat read has no time, so until now it was a guess which older fills it included.
