@@ -118,7 +118,7 @@ class Client:
         _forks.in_child(self, Client._begin_again)
 
     def _use_simulator(self, pipe: Pipe, prices: Market | None) -> None:
-        """Make every connection through `pipe`. With `prices`, its market streams are another client's."""
+        """Make every connection through `pipe`. With `prices`, its market data comes as another client's does."""
         self._settings, self._prices = replace(self._settings, route=Route(None, None, pipe)), prices
 
     def _begin(self, name: str | None, halted: str | None) -> None:
@@ -173,7 +173,7 @@ class Client:
         """Close. Unsent orders end as `ClientClosed`. Cancels, and what is in flight, get `grace` seconds.
 
         Orders stay on the exchange. With `pull_quotes`, those of `requote` and `submit_quotes` are cancelled first,
-        and no task can place more meanwhile. If one may still rest, the reason is raised once the client has closed.
+        and no task can place more meanwhile. If one may still rest after about 30 s, it closes and raises `NoReply`.
         """
         seconds, pulls = times.seconds("grace", grace), values.flag("pull_quotes", pull_quotes)
         if pulls and self._parts is None and any(self._lasting.ladders.values()):
@@ -742,7 +742,7 @@ class Client:
 
     async def book_ticker(self, symbol: str, *, max_wait: Duration = DEFAULT_MAX_WAIT) -> BookTicker:
         """The best bid and ask."""
-        return await self._public.account.book_ticker(self._symbol(symbol), times.max_wait(max_wait))
+        return await self._public.market_reads.book_ticker(self._symbol(symbol), times.max_wait(max_wait))
 
     async def trading_status(
         self, symbol: str | None = None, *, max_wait: Duration = DEFAULT_MAX_WAIT

@@ -15,6 +15,7 @@ class Host(NamedTuple):
     time: Callable[[], float]
     chance: random.Random
     calm: float = 1.0
+    on_callback_error: Callable[[Exception], None] = lambda _: None
 
 
 _REAL = Host(lambda: time.time(), random.SystemRandom())

@@ -7,6 +7,8 @@ import contextlib
 from collections import defaultdict
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from binance_orders._account.calls import Account
 from binance_orders._account.feed import Feed
 from binance_orders._account.fills import Fills
@@ -28,6 +30,7 @@ from binance_orders._orders.resolver import Resolver
 from binance_orders._orders.sender import Sender
 from binance_orders._orders.store import OrderStore
 from binance_orders._orders.sweeping import Sweep
+from binance_orders._session import retry
 from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings
@@ -40,7 +43,9 @@ from binance_orders._trading.quotes.quoting import Ladders, Quoting
 from binance_orders._trading.quotes.sending import Sending
 from binance_orders._trading.risk.gate import Gate
 from binance_orders._trading.risk.halting import Halt
-from binance_orders.errors import ClientClosed, OrderError
+from binance_orders.errors import ClientClosed, NoReply, OrderError
+
+_PULL_WITHIN = 30.0
 
 
 class Lasting:
@@ -59,7 +64,7 @@ class Lasting:
 
 
 class Parts:
-    """The parts of one client, from `open` to `close`. Its market streams are its own, unless it is given `prices`."""
+    """The parts of one client, from `open` to `close`. Given `prices`, its market data is that exchange's."""
 
     def __init__(
         self,
@@ -89,8 +94,10 @@ class Parts:
         )
         sending = Sending(session, sender, self.placing, self.cancelling, rulebook)
         self.quoting = Quoting(sending, store, self.placing, rulebook, feed, self.reconciler, lasting.ladders)
-        self._hub = Hub(session)
-        self.market = prices or Market(session, rulebook, self._hub, Watch(session))
+        self.market = (
+            replace(prices, marks=[]) if prices else Market(session, rulebook, Hub(session), Watch(session))
+        )
+        self.market_reads = Account(self.market.session, self.market.rulebook)
         self.gate = Gate(self, self.market, lasting.halt)
         self.closed = asyncio.Event()
         self._closing = False
@@ -147,11 +154,17 @@ class Parts:
                 self.quoting.detach()
                 self.gate.close()
                 self.feed.close()
-                self._hub.close()
+                self._close_streams()
                 await asyncio.gather(*filter(None, [self._opening]), return_exceptions=True)
                 await self.session.close()
             finally:
                 self.closed.set()
+
+    def _close_streams(self) -> None:
+        if self.market.session is self.session:
+            self.market.hub.close()
+        else:
+            self.market.hub.dismiss(lambda it: getattr(it, "_market", None) is self.market)
 
     async def _close_orders(self, grace: float) -> None:
         self.quoting.close()
@@ -160,11 +173,25 @@ class Parts:
         await self.sender.close(grace)
 
     async def pull_quotes(self) -> None:
-        """Cancel every symbol's. If one may still rest, the reason is raised."""
-        nothing = Wanted([], ZERO, DEFAULT_MAX_WAIT)
-        reports = await all_of(*(self.quoting.requote(it, nothing) for it in sorted(self.quoting.symbols())))
-        if errors := [error for report in reports for error in report.errors]:
-            raise errors[0]
+        """Cancel every symbol's, or raise `NoReply`. A signal may come meanwhile, so one cancellation waits for it."""
+        deadline = self.session.now() + _PULL_WITHIN
+        try:
+            await self._pull_quotes(deadline)
+        except asyncio.CancelledError:
+            await self._pull_quotes(deadline)
+            raise
+
+    async def _pull_quotes(self, deadline: float) -> None:
+        symbols, pacer = sorted(self.quoting.symbols()), retry.Pacer()
+        while True:
+            nothing = Wanted([], ZERO, max(0.0, deadline - self.session.now()))
+            reports = await all_of(*(self.quoting.requote(it, nothing) for it in symbols))
+            failed = {symbol: it.errors[0] for symbol, it in zip(symbols, reports, strict=True) if it.errors}
+            if not (symbols := list(failed)):
+                return
+            if self.session.now() >= deadline:
+                raise NoReply(f"quotes may still rest on {', '.join(symbols)}: {failed[symbols[0]]}")
+            await pacer.wait()
 
     async def cancel_all(self, symbol: str, conditional: bool | None, max_wait: float) -> None:
         """Stop the symbol's ladders and brackets, and sweep its books."""

@@ -11,6 +11,7 @@ import contextlib
 import importlib.machinery
 import importlib.util
 import inspect
+import logging
 import sys
 import traceback
 from collections.abc import Awaitable, Callable, Iterator
@@ -62,6 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
     _check(arguments, where)
     try:
         bot, own = _load(arguments.file)
+        logging.basicConfig(format="%(levelname)s: %(message)s")  # unless the bot has set logging up
         own |= _given(arguments, "market", "name", *_OF_A_TRIAL, *_OF_A_BACKTEST[:-1])
         if arguments.backtest:
             print(result := binance_orders.backtest(bot, arguments.backtest, **own))

@@ -213,6 +213,15 @@ class Hub:
 
     async def unsubscribe(self, reader: Reader) -> None:
         """Take a reader off every stream."""
+        await stop(*self._remove(reader))
+
+    def dismiss(self, is_meant: Callable[[Reader], bool]) -> None:
+        """Tell some readers that no more will come. They belong to a paper client, which shares the connections."""
+        for reader in list(filter(is_meant, self._readers)):
+            self._remove(reader)
+            reader._on_close()
+
+    def _remove(self, reader: Reader) -> list[Kept]:
         self._readers.pop(reader, None)
         for connection in self._connections:
             for stream, readers in list(connection.readers.items()):
@@ -221,7 +230,7 @@ class Hub:
                 else:
                     del connection.readers[stream]
             connection.update_soon()
-        await stop(*self._drop_idle())
+        return self._drop_idle()
 
     def stalled_at(self) -> float:
         """A moment at which the event loop was last held up, or 0."""

@@ -11,7 +11,7 @@ import msgspec
 
 from binance_orders._market.book import OrderBook
 from binance_orders._market.prices import BookTickers, MarketTrades, MarkPrices
-from binance_orders._market.subscription import Market, Subscription
+from binance_orders._market.subscription import Market
 from binance_orders._wire.market import Snapshot
 
 _STREAMS = {"public": ("bookTicker", "depth@100ms"), "market": ("aggTrade", "markPrice@1s")}
@@ -26,16 +26,19 @@ class Tap:
         self._symbols = symbols
         self._on_message = on_message
         self._stack = contextlib.AsyncExitStack()
-        self._watchers: list[Subscription] = [  # each notices when its kind of stream falls silent
+        # Each notices when its kind of stream falls silent.
+        self._prices, self._marks = (
             BookTickers(market, symbols, None, None),
             MarkPrices(market, symbols, None, None),
-            MarketTrades(market, symbols, None, None, 1),
-        ]
+        )
+        self._trades = MarketTrades(market, symbols, None, None, 1)
+        self._books = {it: OrderBook(market, it, None, None) for it in symbols}
 
     def problem(self, symbol: str) -> str | None:
-        """Why a symbol's best prices cannot be relied on, or `None` if they can."""
-        health = self._watchers[0]._checked()
-        return health.down.get(symbol) or health.doubted.get(symbol)
+        """Why a symbol's book or mark cannot be relied on, or `None` if they can."""
+        healths = self._prices._checked(), self._marks._checked()
+        reasons = (it.down.get(symbol) or it.doubted.get(symbol) for it in healths)
+        return next(filter(None, reasons), self._books[symbol].problem)
 
     async def __aenter__(self) -> Self:
         market = self._market
@@ -44,10 +47,9 @@ class Tap:
             for route, suffixes in _STREAMS.items():
                 names = [f"{symbol.lower()}@{suffix}" for symbol in self._symbols for suffix in suffixes]
                 await market.hub.subscribe(self, route, {it: partial(self._on_event, it) for it in names})
-            for watcher in self._watchers:
+            for watcher in (self._prices, self._marks, self._trades):
                 await stack.enter_async_context(watcher)
-            for symbol in self._symbols:
-                book = OrderBook(market, symbol, None, None)
+            for symbol, book in self._books.items():
                 book._on_snapshot = partial(self._on_snapshot, symbol)
                 await stack.enter_async_context(book)
             self._stack = stack.pop_all()

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from binance_orders import _host
 from binance_orders._model.plain import Plain
 from binance_orders._model.ratios import RatioWarning
 from binance_orders._model.replies import OrderInfo, Trade
@@ -114,5 +115,6 @@ def fire(hook: Callable[[E], object] | None, event: E) -> None:
         return
     try:
         hook(event)
-    except Exception:
+    except Exception as error:
         log.exception("a callback raised; the client carries on")
+        _host.current.get().on_callback_error(error)

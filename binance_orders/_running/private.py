@@ -11,8 +11,8 @@ from binance_orders._governor.governor import Governor
 from binance_orders._market.subscription import Market
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim import Simulator, _margin
-from binance_orders.sim._instruments import Instrument, amount
+from binance_orders.sim import Simulator
+from binance_orders.sim._instruments import amount
 
 _NOWHERE = "http://simulator.invalid"
 _USUAL_BALANCE_USD = Decimal(10_000)
@@ -32,16 +32,15 @@ def market_of(symbols: Collection[str], given: object) -> str:
 
 
 class PrivateExchange:
-    """Unlike a plain simulator, it liquidates, and its streams take half of the round trip to arrive."""
+    """Unlike a plain simulator, it enforces margin, and its streams take half of the round trip to arrive."""
 
     def __init__(self, latency: Any, seed: int | None, balance: object) -> None:
         self.sim = sim = Simulator(latency=latency, seed=seed)
         self.state = sim._exchange
         self.account = self.state.account("main")
-        self.liquidations = 0
         self._balance = None if balance is None else amount("balance", balance)
         sim.delay_streams(sum(self.state.latency) / 4)
-        self.state.on_mark = self.check_margin
+        self.state.engine.enforces_margin = True
 
     def trade_only(self, symbols: Collection[str]) -> None:
         """Delist the rest, whose prices are made up, and put the balance in each wallet that these symbols use."""
@@ -71,8 +70,3 @@ class PrivateExchange:
             raise ConfigurationError(f"no such option: {error}") from None
         client._use_simulator(self.sim._server.connect, feed)
         return client
-
-    def check_margin(self, instrument: Instrument) -> None:
-        self.liquidations += _margin.liquidate_if_due(
-            self.state.engine, self.account, instrument.margin_asset
-        )

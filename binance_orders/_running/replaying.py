@@ -50,7 +50,9 @@ class Run:
 
     async def main(self, loop: SealedLoop) -> Backtest:
         # The date is set once the files have been opened.
-        _host.current.set(_host.Host(loop.time, random.Random(self.seed), 1.0 if self.faults else _CALM))
+        _host.current.set(
+            _host.Host(loop.time, random.Random(self.seed), 1.0 if self.faults else _CALM, loop.fail)
+        )
         exchange = PrivateExchange(self.latency, self.seed, self.balance)
         with contextlib.closing(Replay(exchange.state, self.files, self.symbol, as_matched=True)) as replay:
             market = market_of(list(replay.markets), self.options.get("market"))
@@ -117,9 +119,7 @@ class Run:
         if not began.is_set():
             raise ConfigurationError(f"the files end before `start`, at {_date(now())}")
         await client.close()
-        return score.result(
-            from_candles=any(it.has_played_bars for it in replay.markets.values()), cut_off=replay.cut_off
-        )
+        return score.result(replay)
 
 
 class _Shower:

@@ -14,6 +14,8 @@ from binance_orders._model.replies import Trade
 from binance_orders._running import plot
 from binance_orders._text import printable
 
+_USUAL_GAP = 600  # seconds, in a quiet market
+
 
 class EquityPoint(NamedTuple):
     """The wallet plus unrealised profit, at a time in epoch milliseconds."""
@@ -26,12 +28,14 @@ class Backtest(Plain, msgspec.Struct, frozen=True, kw_only=True):
     """The result of `backtest`. Print it for a summary. Times are epoch milliseconds.
 
     Amounts are in `asset`: the margin asset, or USD at the marks if the symbols have several. `profit` is after `fees`
-    and `funding`, which is negative when paid, and includes the open `positions` at their last marks. `equity` has at
-    most a few thousand points, and `max_drawdown` is its largest fall from a peak, taken at every mark.
+    and `funding`, which is negative when paid, and includes the open `positions` at their last marks; in hedge mode
+    their names end in the side. `equity` has at most a few thousand points, and `max_drawdown` is its largest fall from
+    a peak, taken at every mark.
 
     `delayed` counts the requests that waited for the rate limit, and `longest_delay` is in seconds. `timed_out` counts
     the orders that it held for longer than their `max_wait`, and `throttled` the 429s. `cut_off` says where a file
-    broke off, if one did. With `from_candles`, the path within each bar was assumed.
+    broke off, if one did. With `from_candles`, the path within each bar was assumed. `longest_gap` is the most
+    seconds for which a symbol had no data.
     """
 
     fills: list[Trade]
@@ -51,6 +55,7 @@ class Backtest(Plain, msgspec.Struct, frozen=True, kw_only=True):
     start_time: int
     end_time: int
     from_candles: bool
+    longest_gap: int
     cut_off: str | None
     _prices: dict[str, list[tuple[int, Decimal]]]
 
@@ -78,6 +83,8 @@ class Backtest(Plain, msgspec.Struct, frozen=True, kw_only=True):
             "Rate limit": limit + f"; {self.throttled:,} drew a 429" * bool(self.throttled),
             "Liquidations": str(self.liquidations or ""),
             "Assumed": "within each candle, the path that is worse for the bot" * self.from_candles,
+            "Longest gap": f"{self.longest_gap / 60:,.0f} minutes with no data"
+            * (self.longest_gap > _USUAL_GAP),
             "Cut off": self.cut_off or "",
         }
         return "\n".join(f"{name:<13} {printable(text)}" for name, text in rows.items() if text)

@@ -13,6 +13,7 @@ from binance_orders._running.result import Backtest, EquityPoint
 from binance_orders.errors import BudgetTimeout, OrderError
 from binance_orders.sim import SimTrade, _margin, _render
 from binance_orders.sim._instruments import Instrument
+from binance_orders.sim._replay.player import Replay
 
 _ZERO = Decimal(0)
 _MOST_SPANS = 1_000
@@ -84,21 +85,17 @@ class Score:
         self._drawdown = _ZERO
         self._equity = _Series(now, self._start)
         self._prices = {name: _Series(now, it.mark) for name, it in self._instruments.items()}
-        self._exchange.state.on_mark, self._account.on_fill = self._on_mark, self._on_fill
+        self._exchange.state.on_mark, self._account.on_fill = self._note, self._on_fill
 
-    def result(self, *, from_candles: bool, cut_off: str | None) -> Backtest:
+    def result(self, replay: Replay) -> Backtest:
         for instrument in self._instruments.values():
             self._note(instrument)
-        fees, funding = dict.fromkeys(self._opening, _ZERO), dict.fromkeys(self._opening, _ZERO)
-        positions, equity = dict[str, Decimal](), self._equity.points()
-        for asset, opening in self._opening.items():
-            own = [it for it in self._fills if it.commission_asset == asset]
-            fees[asset] = sum((it.commission or _ZERO for it in own), _ZERO)
-            realised = sum((it.realized_pnl or _ZERO for it in own), _ZERO)
-            funding[asset] = self._account.wallets[asset] - opening - realised + fees[asset]
-        for (symbol, _), holding in self._account.holdings.items():
-            if holding.amount:
-                positions[symbol] = positions.get(symbol, _ZERO) + holding.amount
+        fees, equity = dict.fromkeys(self._opening, _ZERO), self._equity.points()
+        for fill in self._fills:
+            fees[fill.commission_asset or ""] += fill.commission or _ZERO
+        funding = {it: self._account.funded[it] for it in self._opening}
+        held = ((f"{symbol} {side}", it.amount) for (symbol, side), it in self._account.holdings.items())
+        positions = {name.removesuffix(" BOTH"): amount for name, amount in held if amount}
         return Backtest(
             fills=self._fills,
             profit=equity[-1][1] - self._start,
@@ -108,7 +105,7 @@ class Score:
             equity=[EquityPoint(*it) for it in equity],
             asset=next(iter(self._opening)) if len(self._opening) == 1 else "USD",
             positions=positions,
-            liquidations=self._exchange.liquidations,
+            liquidations=self._exchange.state.stats.liquidations,
             requests=self._requests,
             delayed=self._delayed,
             longest_delay=round(self._longest_delay, 3),
@@ -116,18 +113,15 @@ class Score:
             throttled=self._exchange.state.stats.throttled,
             start_time=self._began_ms,
             end_time=self._now_ms(),
-            from_candles=from_candles,
-            cut_off=cut_off,
+            from_candles=any(it.has_played_bars for it in replay.markets.values()),
+            longest_gap=round(max(it.longest_gap for it in replay.markets.values())),
+            cut_off=replay.cut_off,
             _prices={name: it.points() for name, it in self._prices.items()},
         )
 
     def _on_fill(self, fill: SimTrade) -> None:
         instrument = self._instruments[fill.symbol]
         self._fills.append(msgspec.convert(_render.trade(fill, instrument), Trade, strict=False))
-        self._note(instrument)
-
-    def _on_mark(self, instrument: Instrument) -> None:
-        self._exchange.check_margin(instrument)
         self._note(instrument)
 
     def _note(self, instrument: Instrument) -> None:

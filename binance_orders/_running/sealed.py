@@ -23,13 +23,18 @@ class SealedLoop(asyncio.SelectorEventLoop):
     """The first thing that would have it wait for the world outside becomes its `failure`, and sets `failed`."""
 
     def __init__(self) -> None:
-        self.failure: ConfigurationError | None = None
+        self.failure: Exception | None = None
         self.failed = asyncio.Event()
         super().__init__(selector := selectors.DefaultSelector())
         selector.register = lambda *_, **__: self._refuse("a socket or a pipe")  # type: ignore[method-assign]
         self.set_default_executor(_Threads())
         time = VirtualTime(self, start=_START, sockets=False).__enter__()
         time._on_stuck = self._on_stuck
+
+    def fail(self, error: Exception) -> None:
+        """End the backtest with this error, unless it has one."""
+        self.failure = self.failure or error
+        self.failed.set()
 
     async def sock_connect(self, *_: Any, **__: Any) -> NoReturn:
         self._refuse("the network")
@@ -48,15 +53,13 @@ class SealedLoop(asyncio.SelectorEventLoop):
             f"the bot waits for something outside the backtest: {what}. A backtest runs in virtual time, which "
             "cannot wait for that. Fetch what the bot needs beforehand, or use paper trading"
         )
-        self.failure = self.failure or error
-        self.failed.set()
+        self.fail(error)
         raise error
 
     def _on_stuck(self, error: ConfigurationError) -> None:
         if self.failure is not None:  # and cancelling the bot has not helped
             raise self.failure
-        self.failure = ConfigurationError(f"the bot waits for something outside the backtest: {error}")
-        self.failed.set()
+        self.fail(ConfigurationError(f"the bot waits for something outside the backtest: {error}"))
 
 
 class _Threads(concurrent.futures.ThreadPoolExecutor):

@@ -33,8 +33,8 @@ def backtest(
 ) -> Backtest:
     """Run `await bot(client)` on recordings or Binance's archives, in their own time, until it returns or they end.
 
-    It blocks, also in Jupyter. When the files end, the bot is cancelled. An error that it raises is raised here.
-    The same files and `seed` give the same result.
+    It blocks, also in Jupyter. When the files end, the bot is cancelled. An error that it or a callback
+    raises is raised here. The same files and `seed` give the same result.
 
     `latency` is the round trip in seconds, or a range to draw it from. `balance` is in the margin asset, and by
     default is worth 10,000 USD. The bot begins at `start`, and what comes before is history for its candles. `faults`
@@ -60,6 +60,10 @@ def backtest(
         name = None if symbol is None else values.symbol(symbol)
     except InvalidOrder as error:
         raise ConfigurationError(str(error).removeprefix("not sent: ")) from None
+    if start_ms is not None and start_ms < 10**11:
+        raise ConfigurationError(
+            f"start must be an aware datetime or epoch milliseconds, and {start_ms} is in 1970"
+        )
     names = [os.path.expanduser(it) for it in paths]
     run = Run(
         bot, names, chance, _latency(latency), balance, start_ms, faults, name, progress, client_options

@@ -100,6 +100,7 @@ class Account:
         self.orders, self.algo_orders = Book(history), Book(history)
         self.trades: deque[SimTrade] = deque(maxlen=history)
         self.funding: deque[tuple[int, int, str, Decimal]] = deque(maxlen=history)  # time, id, symbol, amount
+        self.funded: defaultdict[str, Decimal] = defaultdict(Decimal)  # in all, by asset
         self.holdings: defaultdict[tuple[str, str], Holding] = defaultdict(Holding)
         self.wallets = defaultdict(
             lambda: Decimal(10_000), {k: Decimal(v) for k, v in _OPENING_BALANCES.items()}

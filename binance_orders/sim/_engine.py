@@ -8,7 +8,7 @@ import itertools
 import math
 from decimal import Decimal
 
-from binance_orders.sim import _events, _instruments, _parse, _triggers
+from binance_orders.sim import _events, _instruments, _margin, _parse, _triggers
 from binance_orders.sim._account import Account
 from binance_orders.sim._clock import ExchangeClock
 from binance_orders.sim._depth import Level, is_better, opposite
@@ -36,6 +36,7 @@ class Engine:
         self.instruments = _instruments.standard()
         self.accounts: dict[str, Account] = {}
         self.stops_need_position = self.limits_block_closes = False
+        self.enforces_margin = False  # resting orders hold it, and a position that lacks it is liquidated
         self.triggers_to_reject = 0
         self.hide_for_ms = 0  # how long new orders stay invisible to queries
         self._clock = clock
@@ -160,6 +161,16 @@ class Engine:
         self.accept(account, order)
         self.fill(account, order, order.quantity, order.price, maker=False)
 
+    def liquidate_if_due(self, instrument: Instrument) -> None:
+        """A loss beyond the wallet falls on the insurance fund."""
+        asset = instrument.margin_asset
+        for account in self.accounts.values() if self.enforces_margin else ():
+            for order in (due := _margin.due_liquidations(account, asset, self.instruments)):
+                self.take_over(account, order, adl=False)
+                self._stats.liquidations += 1
+            if due:
+                account.wallets[asset] = max(ZERO, account.wallets[asset])
+
     def pay_funding(self, instrument: Instrument, rate: Decimal) -> None:
         instrument.fundings.append((self._clock.ms(), rate, instrument.mark))
         for account in self.accounts.values():
@@ -169,6 +180,7 @@ class Engine:
             if income := round(-rate * instrument.value(held, instrument.mark), 8):
                 now, number = self._clock.ms(), account.funding[-1][1] + 1 if account.funding else 1
                 account.wallets[instrument.margin_asset] += income
+                account.funded[instrument.margin_asset] += income
                 account.funding.append((now, number, instrument.symbol, income))
                 _events.funded(account, instrument, income, now)
 
@@ -286,10 +298,7 @@ class Engine:
             value = instrument.value(order.quantity, order.price or instrument.mark)
             if value < instrument.min_notional:
                 raise Refusal(-4164, f"Order's notional must be no smaller than {instrument.min_notional}.")
-            margin = value / account.leverage_of(order.symbol)
-            if order.quantity > account.reducible(order) and margin > account.available(
-                instrument.margin_asset, self.instruments
-            ):
+            if not self._can_afford(account, order, instrument, value):
                 raise Refusal(-2019, "Margin is insufficient.")
         if order.time_in_force in _POST_ONLY and _takes(order, instrument):
             raise Refusal(-5022, "The Post Only order could not be executed as maker, and is rejected.")
@@ -298,6 +307,15 @@ class Engine:
             and sum(it for _, it in _liquidity(order, instrument)) < order.quantity
         ):
             raise Refusal(-5021, "The FOK order could not be filled immediately, and is rejected.")
+
+    def _can_afford(self, account: Account, order: SimOrder, instrument: Instrument, value: Decimal) -> bool:
+        if self.enforces_margin:
+            return _margin.can_afford(account, order, self.instruments)
+        available = account.available(instrument.margin_asset, self.instruments)
+        return (
+            order.quantity <= account.reducible(order)
+            or value / account.leverage_of(order.symbol) <= available
+        )
 
     def _has_room_to_reduce(self, account: Account, order: SimOrder) -> bool:
         """Resting reduce-only orders have first call on the position, unless a market order is for all of it."""

@@ -42,9 +42,7 @@ class Exchange:
         self.engine = Engine(self.clock, limits, self.stats)
         self.streams = Streams(self.clock, self.set_timer)
         self.feed = Feed(self.clock, self.stats, self.engine.instruments, self.set_timer)
-        self.on_mark: Callable[[Instrument], None] = lambda _: (
-            None
-        )  # market data has moved it, or paid funding
+        self.on_mark: Callable[[Instrument], None] = lambda _: None
         self.keys: dict[str, _keys.Key] = {}
         self.requests: deque[SimRequest] = deque(maxlen=_LOGGED_REQUESTS)
         self._history = history
@@ -59,6 +57,11 @@ class Exchange:
     def readable(self, account: Account) -> Account:
         """An account as queries see it."""
         return replica.read() if (replica := self.replicas.get(account.name)) else account
+
+    def revalue(self, instrument: Instrument) -> None:
+        """Market data has moved a mark, or paid funding."""
+        self.engine.liquidate_if_due(instrument)
+        self.on_mark(instrument)
 
     def centre_book(self, instrument: Instrument, last: Decimal) -> None:
         """Make up a book around a new last price, and tell the streams."""

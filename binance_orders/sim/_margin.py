@@ -1,39 +1,73 @@
-"""What an account is worth at the marks, and its liquidation when that no longer covers its positions."""
+"""What an account is worth at the marks, what margin it needs, and when it is liquidated."""
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterator
 from decimal import Decimal
 
-from binance_orders.sim._account import Account
-from binance_orders.sim._engine import Engine
+from binance_orders.sim._account import Account, Holding
 from binance_orders.sim._instruments import Instrument
 from binance_orders.sim._records import ZERO, SimOrder
 
-MAINTENANCE = Decimal("0.004")  # as a fraction of the positions' value
+MAINTENANCE = Decimal("0.004")  # as a fraction of a position's value
+Listed = dict[str, Instrument]
 
 
-def standing(account: Account, asset: str, instruments: dict[str, Instrument]) -> tuple[Decimal, Decimal]:
+def standing(account: Account, asset: str, instruments: Listed) -> tuple[Decimal, Decimal]:
     """The unrealised profit and the value of the positions that one asset margins."""
     profit = value = ZERO
-    for (symbol, _), holding in account.holdings.items():
-        if holding.amount and (it := instruments[symbol]).margin_asset == asset:
-            profit += it.profit(holding.amount, holding.entry, it.mark)
-            value += it.value(abs(holding.amount), it.mark)
+    for _, holding, it in _held(account, asset, instruments):
+        profit += it.profit(holding.amount, holding.entry, it.mark)
+        value += it.value(abs(holding.amount), it.mark)
     return profit, value
 
 
-def liquidate_if_due(engine: Engine, account: Account, asset: str) -> bool:
-    """Close at their marks all the positions that an asset margins, as in cross margin. Returns whether it did."""
-    profit, value = standing(account, asset, engine.instruments)
-    if not value or account.wallets[asset] + profit > MAINTENANCE * value:
-        return False
-    for (symbol, side), holding in list(account.holdings.items()):
-        if holding.amount and engine.instruments[symbol].margin_asset == asset:
-            engine.take_over(account, closing_order(symbol, side, holding.amount), adl=False)
-    return True
+def can_afford(account: Account, order: SimOrder, instruments: Listed) -> bool:
+    """Whether the equity covers the positions and every entry that rests, or one more order needs no more."""
+    asset = instruments[order.symbol].margin_asset
+    resting = [it for it in account.orders.all_open() if it.type == "LIMIT" and not it.reduce_only]
+    needed = _initial_margin(account, asset, instruments, [*resting, order])
+    equity = account.wallets[asset] + standing(account, asset, instruments)[0]
+    return needed <= max(equity, _initial_margin(account, asset, instruments, resting))
+
+
+def due_liquidations(account: Account, asset: str, instruments: Listed) -> list[SimOrder]:
+    """The orders that close the positions whose margin is used up: each isolated one by itself, the rest together."""
+    isolated, cross, spare = [], [], account.wallets[asset]
+    for side, holding, it in _held(account, asset, instruments):
+        left = it.profit(holding.amount, holding.entry, it.mark)
+        left -= MAINTENANCE * it.value(abs(holding.amount), it.mark)
+        if it.symbol in account.isolated:
+            own = it.value(abs(holding.amount), holding.entry) / account.leverage_of(it.symbol)
+            spare -= own
+            isolated += [(it.symbol, side, holding.amount)] * (own + left <= 0)
+        else:
+            spare += left
+            cross.append((it.symbol, side, holding.amount))
+    return [closing_order(*it) for it in isolated + cross * (spare <= 0)]
 
 
 def closing_order(symbol: str, position_side: str, amount: Decimal) -> SimOrder:
     """The exchange's own order against this much of a position."""
     side = "SELL" if amount > 0 else "BUY"
     return SimOrder(symbol, "", side, "LIQUIDATION", abs(amount), position_side=position_side)
+
+
+def _held(account: Account, asset: str, instruments: Listed) -> Iterator[tuple[str, Holding, Instrument]]:
+    for (symbol, side), holding in account.holdings.items():
+        if holding.amount and (it := instruments[symbol]).margin_asset == asset:
+            yield side, holding, it
+
+
+def _initial_margin(account: Account, asset: str, instruments: Listed, orders: list[SimOrder]) -> Decimal:
+    """For each position, that of the larger of what its buys and its sells would make of it."""
+    reach: defaultdict[tuple[str, str], dict[str, Decimal]] = defaultdict(lambda: {"BUY": ZERO, "SELL": ZERO})
+    for side, holding, it in _held(account, asset, instruments):
+        value = it.value(holding.amount, it.mark)
+        reach[it.symbol, side] = {"BUY": value, "SELL": -value}
+    for order in orders:
+        if (it := instruments[order.symbol]).margin_asset == asset:
+            value = it.value(order.quantity - order.executed_qty, order.price or it.mark)
+            reach[order.symbol, order.position_side][order.side] += value
+    return sum((max(it.values()) / account.leverage_of(key[0]) for key, it in reach.items()), ZERO)

@@ -97,6 +97,7 @@ class Stats:
     refusals: Counter[int] = field(default_factory=Counter)  # by error code
     accepted_by_minute: dict[int, int] = field(default_factory=dict)
     market_events: int = 0  # sent on the market streams, counted once for each reader
+    liquidations: int = 0  # of positions whose margin ran out, in a backtest or on paper
 
     def _accept(self, now_ms: int) -> None:
         minute = now_ms // 60_000

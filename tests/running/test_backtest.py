@@ -195,13 +195,13 @@ def test_an_entry_does_not_reach_its_target_in_the_bar_that_fills_it(tmp_path):
     assert [(it.side, it.price) for it in result.fills] == [("BUY", 59900)]
 
 
-def test_a_trailing_stop_is_raised_and_then_hit_if_that_is_worse(tmp_path):
+def test_a_trailing_stop_fires_at_the_worst_price_that_the_bar_allows(tmp_path):
     async def bot(client):
         await (await client.bracket(buy(), stop_loss=59000)).trail(1)
         await for_ever(client)
 
     result = backtest(bot, bars(tmp_path, 60000, (60000, 61000, 59900, 60900)))
-    assert result.fills[1].price == Decimal("60389.9")
+    assert result.fills[1].price == pytest.approx(59900, abs=Decimal("0.2"))
 
 
 def test_an_order_that_follows_a_candle_gets_the_next_open_and_no_candle_comes_early(tmp_path):
@@ -277,9 +277,51 @@ def test_funding_is_paid_once_where_the_data_has_it(tmp_path, sources):
     assert result.profit == -6 - result.fees - Decimal("0.05")
 
 
-def test_an_account_that_runs_out_of_margin_is_liquidated(tmp_path):
-    result = backtest(holding(buy("0.3")), bars(tmp_path, 60000, 56800, 70000), balance=1000)
-    assert (result.liquidations, result.positions) == (1, {}) and result.profit < -950
+@pytest.mark.parametrize(
+    ("margin", "balance", "second_bar", "price"),
+    [
+        ("CROSSED", 1000, (60000, 70000, 50000, 70000), 56924),
+        ("ISOLATED", 9000, (60000, 70000, 50000, 70000), 57229),
+        ("CROSSED", 1000, 50000, 50000),
+    ],
+)
+def test_a_position_is_liquidated_where_its_margin_ends(tmp_path, margin, balance, second_bar, price):
+    async def bot(client):
+        await client.set_margin_type(S, margin)
+        await client.bracket(buy("0.3"), stop_loss=49000)
+        await for_ever(client)
+
+    result = backtest(bot, bars(tmp_path, 60000, second_bar, 70000), balance=balance)
+    assert (result.liquidations, result.positions, round(result.fills[1].price)) == (1, {}, price)
+    assert -1000 <= result.profit < -800 and result.funding == 0
+
+
+def test_resting_orders_hold_margin(tmp_path):
+    async def bot(client):
+        await client.set_leverage(S, 1)
+        await client.place(bid(59000))
+        await client.place(Order.limit(S, "SELL", quantity="0.01", price=61000))
+        with pytest.raises(bo.InsufficientMargin):
+            await client.place(bid(59000))
+
+    assert backtest(bot, bars(tmp_path, 60000), balance=1000).requests
+
+
+def test_a_bot_that_watches_prices_cannot_trade_at_a_bars_extremes(tmp_path):
+    async def bot(client):
+        async with client.book_tickers(S, on_update=lambda it: client.submit(buy())):
+            await for_ever(client)
+
+    result = backtest(bot, bars(tmp_path, 60000, (60000, 61000, 59000, 60100), 60100), latency=0)
+    assert {it.price for it in result.fills} == {Decimal("60100.1")}
+
+
+def test_a_gap_is_reported_and_a_given_symbol_is_only_for_a_file_that_names_none(tmp_path):
+    files = [bars(tmp_path, 60000), bars(tmp_path, 60000, start=START + 3_660_000, tag="later")]
+    unnamed = bars(tmp_path, 3000, symbol="X").rename(tmp_path / "eth.csv")
+    result = backtest(holding(buy(1, "ETHUSDT")), *files, unnamed, symbol="ethusdt")
+    assert (result.longest_gap, round(result.fills[0].price)) == (3600, 3000)
+    assert "60 minutes with no data" in str(result)
 
 
 def test_only_the_files_symbols_trade_and_only_once_their_data_begins(tmp_path):
@@ -322,6 +364,15 @@ def test_a_bots_error_ends_it(tmp_path):
         raise ZeroDivisionError("mine")
 
     with pytest.raises(ZeroDivisionError, match="mine"):
+        backtest(bot, bars(tmp_path, *[60000] * 5))
+
+
+def test_so_does_a_callbacks(tmp_path):
+    async def bot(client):
+        async with client.candles(S, "1m", on_update=lambda it: 1 / 0):
+            await for_ever(client)
+
+    with pytest.raises(ZeroDivisionError):
         backtest(bot, bars(tmp_path, *[60000] * 5))
 
 
@@ -411,6 +462,7 @@ def test_a_bad_line_ends_it_and_a_file_that_is_cut_off_is_reported(tmp_path):
         ({"market": "coinm"}, "cannot be traded there"),
         ({"balance": 0}, "balance"),
         ({"latency": -1}, "latency"),
+        ({"start": START // 1000}, "milliseconds"),
         ({"faults": 2}, "faults"),
         ({"seed": "x"}, "seed"),
         ({"hooks": 1}, "hooks"),

@@ -88,9 +88,24 @@ async def test_a_stale_feed_is_told_and_nothing_fills_at_its_prices(sim, how):
             await client.place(buy())
         await outage
         sim.mute_streams()
-        await until(lambda: told[-1] is None, 90)
+        await asyncio.sleep(60)
+        assert told[-1] is None
         await client.place(buy())
     walking.cancel()
+
+
+async def test_after_an_outage_the_prices_are_the_new_ones_and_streams_end_with_the_client(sim):
+    async with bo.paper(S, base_url=sim.url) as client, client.mark_prices(S) as marks:
+        outage = asyncio.create_task(sim.restart(10))
+        await asyncio.sleep(1)
+        sim.set_price(S, 61_000)
+        await outage
+        assert (await client.book_ticker(S)).ask_price == Decimal("61000.1")
+        await asyncio.sleep(60)
+        await client.place(buy())
+        assert (await client.trade_history(S))[0].price == Decimal("61000.1")
+        await client.close()
+        assert [it async for it in marks] == []
 
 
 async def test_candles_and_funding_are_the_real_ones(sim, tmp_path):

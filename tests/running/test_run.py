@@ -101,9 +101,19 @@ async def test_a_quote_that_cannot_be_pulled_is_raised_once_the_client_has_close
     await client.place(stop())
     await client.requote(S, [bid()])
     sim.inject(Fault.REGION, times=100, method="DELETE")
-    with pytest.raises(bo.OrderError):
+    with pytest.raises(bo.NoReply, match="quotes may still rest on BTCUSDT"):
         await client.close(pull_quotes=True)
     assert "closed" in repr(client) and len(sim.open_orders()) == 2
+
+
+async def test_pulling_outlasts_an_outage_and_a_signal(client, sim):
+    await client.requote(S, [bid()])
+    outage = asyncio.create_task(sim.restart(8))
+    await asyncio.sleep(0.1)
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(client.close(pull_quotes=True), 1)
+    await outage
+    assert not sim.open_orders()
 
 
 def test_run_gives_the_result_and_puts_the_handlers_back():

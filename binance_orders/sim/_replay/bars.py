@@ -8,36 +8,69 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from binance_orders.sim._account import Account
 from binance_orders.sim._engine import Engine
 from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._margin import standing
+from binance_orders.sim._margin import due_liquidations, standing
 from binance_orders.sim._records import CONDITIONAL_TYPES, ZERO, SimOrder
 from binance_orders.sim._replay.recorded import Bar
 
 
 def walk(engine: Engine, instrument: Instrument, to: Decimal) -> None:
-    """Move the prices without a gap, so that a stop on the way fires at its trigger."""
+    """Move the prices without a gap, so that a stop or a liquidation on the way comes at its own price."""
     while instrument.last != to:
         low, high = sorted((instrument.last, to))
         levels = (_trigger(it, instrument) for it in _open_orders(engine, instrument))
         on_the_way = [it for it in levels if low < it < high]
-        price = (min if to > instrument.last else max)(on_the_way, default=to)
+        price = _until_liquidation(
+            engine, instrument, (min if to > instrument.last else max)(on_the_way, default=to)
+        )
         instrument.last = instrument.mark = price
         engine.pass_by(instrument, {"BUY": price, "SELL": price})
+        engine.liquidate_if_due(instrument)
 
 
-def worse_path(engine: Engine, instrument: Instrument, bar: Bar) -> tuple[Decimal, Decimal]:
-    """Its two extremes, in the order that leaves the accounts poorer at its close, given the orders that rest.
+def worse_path(engine: Engine, instrument: Instrument, bar: Bar) -> tuple[Decimal, ...]:
+    """The prices after its open that leave the accounts poorest at its close, given the orders that rest.
 
-    Where that is the same, the move against a position comes first. If the position is yet to be opened, the move
-    in its favour does, and so is missed.
+    Where it makes no difference, the move against a position comes first. If the position is yet to be opened, the
+    move in its favour does, and so is missed.
     """
-    down, up = (bar.low, bar.high), (bar.high, bar.low)
+    down, up = (bar.low, bar.high, bar.close), (bar.high, bar.low, bar.close)
     held, orders = _held(engine, instrument), _open_orders(engine, instrument)
-    if not any(it.callback_rate or bar.low <= (it.trigger_price or it.price) <= bar.high for it in orders):
+    if not any(_may_act(it, bar) for it in orders):
         return up if held < 0 else down
-    (worth_down, opened), (worth_up, _) = (_try(engine, instrument, (*it, bar.close)) for it in (down, up))
-    if worth_down != worth_up:
-        return down if worth_down < worth_up else up
-    return up if held < 0 or (not held and opened > 0) else down
+    turning = [it for order in orders if (it := _early_turn(order, instrument, bar))]
+    tried = {it: _try(engine, instrument, it) for it in (down, up, *turning)}
+    is_up_first = held < 0 or (not held and tried[down][1] > 0)
+    return min([up if is_up_first else down, *tried], key=lambda it: tried[it][0])
+
+
+def _may_act(order: SimOrder, bar: Bar) -> bool:
+    if not (order.callback_rate and order._extreme):
+        return bar.low <= (order.trigger_price or order.activate_price or order.price) <= bar.high
+    return max(bar.high, order._extreme) * (1 - order.callback_rate / 100) >= min(bar.low, order._extreme)
+
+
+def _early_turn(order: SimOrder, instrument: Instrument, bar: Bar) -> tuple[Decimal, ...] | None:
+    """For a trailing stop: a path that turns back just soon enough to fire it at the bar's worst price."""
+    sign, worst, best = (1, bar.high, bar.low) if order.side == "BUY" else (-1, bar.low, bar.high)
+    turn = _on_grid(worst / (1 + sign * order.callback_rate / 100), instrument, up=sign < 0)
+    return (turn, worst, best, bar.close) if order.callback_rate and bar.low < turn < bar.high else None
+
+
+def _until_liquidation(engine: Engine, instrument: Instrument, to: Decimal) -> Decimal:
+    """The first price on the way at which an account's margin is used up, or else the last."""
+
+    def is_due(price: Decimal) -> bool:
+        instrument.mark = price
+        return any(
+            due_liquidations(it, instrument.margin_asset, engine.instruments)
+            for it in engine.accounts.values()
+        )
+
+    safe = instrument.last
+    if engine.enforces_margin and is_due(to):
+        while min(safe, to) < (middle := instrument.on_grid((safe + to) / 2)) < max(safe, to):
+            safe, to = (safe, middle) if is_due(middle) else (middle, to)
+    return to
 
 
 def _try(engine: Engine, instrument: Instrument, path: tuple[Decimal, ...]) -> tuple[Decimal, Decimal]:
@@ -54,7 +87,7 @@ def _try(engine: Engine, instrument: Instrument, path: tuple[Decimal, ...]) -> t
 def _copy(account: Account, symbol: str) -> Account:
     """With one symbol's positions and open orders."""
     new = Account(account.name, account.history)
-    new.hedge_mode, new.leverage = account.hedge_mode, account.leverage
+    new.hedge_mode, new.leverage, new.isolated = account.hedge_mode, account.leverage, account.isolated
     new.wallets.update(account.wallets)
     new.holdings.update({key: copy.copy(it) for key, it in account.holdings.items() if key[0] == symbol})
     for algo in (False, True):
@@ -78,6 +111,9 @@ def _trigger(order: SimOrder, instrument: Instrument) -> Decimal:
     """The price at which an order would fire now, or zero."""
     if order.type not in CONDITIONAL_TYPES or not (order.callback_rate and order._extreme):
         return order.trigger_price if order.type in CONDITIONAL_TYPES else ZERO
-    sign, rounding = (1, ROUND_CEILING) if order.side == "BUY" else (-1, ROUND_FLOOR)
-    level = order._extreme * (1 + sign * order.callback_rate / 100)
-    return (level / instrument.tick).to_integral_value(rounding) * instrument.tick
+    sign = 1 if order.side == "BUY" else -1
+    return _on_grid(order._extreme * (1 + sign * order.callback_rate / 100), instrument, up=sign > 0)
+
+
+def _on_grid(price: Decimal, instrument: Instrument, *, up: bool) -> Decimal:
+    return (price / instrument.tick).to_integral_value(ROUND_CEILING if up else ROUND_FLOOR) * instrument.tick

@@ -13,7 +13,7 @@ from binance_orders.errors import ConfigurationError
 from binance_orders.sim._replay.archives import Archive
 from binance_orders.sim._replay.lines import Lines
 from binance_orders.sim._replay.ordering import in_order
-from binance_orders.sim._replay.recorded import Bar, Event
+from binance_orders.sim._replay.recorded import Bar, BarEnd, Event
 from binance_orders.sim._replay.recordings import Recording
 
 _MOST_SKIPPED, _MOST_SKIPPED_LINES, _OPENING = 16_000_000, 100_000, 100
@@ -44,7 +44,7 @@ class File:
             return sorted((event for _, event in itertools.islice(rest, _OPENING)), key=lambda it: it.time)
 
     def events(self) -> Generator[Event, None, None]:
-        """By time. A bar comes at each of its four prices."""
+        """By time. Each bar is followed by its end."""
         with contextlib.closing(self._numbered()) as rest:
             numbered = itertools.chain([next(rest)], rest)
             is_archive = isinstance(self._format, Archive)
@@ -52,7 +52,9 @@ class File:
                 yield from (event for _, event in numbered)
                 return
             for event in in_order(self.lines.path, numbered, refuses_late_rows=is_archive):
-                yield from event.steps() if isinstance(event, Bar) else (event,)
+                yield event
+                if isinstance(event, Bar):
+                    yield BarEnd(event.time + (event.length_ms - 1) / 1000, event.symbol, event)
 
     def _numbered(self) -> Generator[tuple[int, Event], None, None]:
         path, whole, latest, skipped, rest = self.lines.path, 0, 0, 0, ""
@@ -91,7 +93,8 @@ class File:
 
     def _archive(self) -> Archive:
         named = _ARCHIVE_NAME.search(self.lines.path.name) or _ARCHIVE_NAME.search(self.lines.name)
-        if not (symbol := self._symbol or (named and named[1])):
+        # A backtest may mix symbols, so there the one that is given is only for the files that name none.
+        if not (symbol := named[1] if named and (self._as_matched or not self._symbol) else self._symbol):
             raise ConfigurationError(
                 f"{self.lines.path} is no recording, and its name is not an archive's, "
                 "such as BTCUSDT-1m-2024-08.zip; if it is an archive, give its symbol"

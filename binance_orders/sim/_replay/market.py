@@ -13,7 +13,17 @@ from binance_orders.sim._depth import Depth, Level
 from binance_orders.sim._exchange import Exchange
 from binance_orders.sim._instruments import Instrument, places
 from binance_orders.sim._replay import bars
-from binance_orders.sim._replay.recorded import Bar, Change, Event, Funding, Mark, Snapshot, Ticker, Trade
+from binance_orders.sim._replay.recorded import (
+    Bar,
+    BarEnd,
+    Change,
+    Event,
+    Funding,
+    Mark,
+    Snapshot,
+    Ticker,
+    Trade,
+)
 
 LOOK_AHEAD = 5_000  # events, for the first snapshots, and for what kinds of event there are
 _SAME_FUNDING_MS = 600_000  # a recording and an archive can both tell of it
@@ -62,14 +72,14 @@ class Market:
         self._exchange, self._engine, self._feed = exchange, exchange.engine, exchange.feed
         self._instrument = instrument
         self.has_played_bars = False
+        self.longest_gap = 0.0  # in seconds, with no data
         self._has = {type(it) for it in first}
         self._recent: deque[Change] = deque(maxlen=2_000)  # a snapshot is older than its place in the file
         self._joined = False
-        self._bar: Bar | None = None  # the one that is being played, at its open
-        self._extremes = instrument.last, instrument.last
+        self._bar: Bar | None = None  # the one that is being played
         self._covered_until = 0.0  # a bar that opens before this is skipped
         self._funding_due_ms = self._funded_ms = 0
-        if first and self._has <= {Bar, Funding}:
+        if first and self._has <= {Bar, BarEnd}:
             instrument.candles.finest_ms = min(it.length_ms for it in first if isinstance(it, Bar))
         self._to_sample = LOOK_AHEAD if is_new else 0  # its first events may be too few to show its grid
         snapshot_id = next((it.update_id for it in first if isinstance(it, Snapshot)), math.inf)
@@ -105,6 +115,7 @@ class Market:
         instrument, mark = self._instrument, self._instrument.mark
         if isinstance(event, Funding):
             self._pay_funding(round(1000 * event.time), event.rate)
+            instrument.next_funding_ms = round(self._exchange.clock.ms() + int(event.hours * 3_600_000), -3)
             return
         self._has.add(type(event))
         if instrument.status == _NO_DATA_YET:
@@ -113,19 +124,18 @@ class Market:
             self._to_sample, (tick, step) = self._to_sample - 1, _grid_of(levels)
             instrument.tick, instrument.step = min(instrument.tick, tick), min(instrument.step, step)
         if isinstance(event, Bar):
-            self._play_bar(event)
+            self._open_bar(event)
+        elif isinstance(event, BarEnd):
+            if event.bar is self._bar:
+                self._end_bar(event.bar)
         elif isinstance(event, Mark):
             self._play_mark(event)
         else:
-            self._bar, self._covered_until, instrument.candles.finest_ms = (
-                None,
-                event.time + _QUIET_FOR,
-                MINUTE_MS,
-            )
+            self._cover(None, event.time, event.time + _QUIET_FOR)
             self._play_trade(event) if isinstance(event, Trade) else self._play_book(event)
         if instrument.mark != mark:
             self._feed.mark_moved()
-            self._exchange.on_mark(instrument)
+            self._exchange.revalue(instrument)
 
     def _play_trade(self, trade: Trade) -> None:
         instrument, side = self._instrument, "BUY" if trade.buyer_is_maker else "SELL"
@@ -164,32 +174,43 @@ class Market:
         if abs(due_ms - self._funded_ms) > _SAME_FUNDING_MS:
             self._funded_ms, self._instrument.funding_rate = due_ms, rate
             self._engine.pay_funding(self._instrument, rate)
-            self._exchange.on_mark(self._instrument)
+            self._exchange.revalue(self._instrument)
 
-    def _play_bar(self, bar: Bar) -> None:
+    def _open_bar(self, bar: Bar) -> None:
         """It is skipped where there is finer data: trades, best prices, or a shorter bar."""
         instrument, playing = self._instrument, self._bar
-        if not bar.step:
-            is_finer = playing is not None and playing.time == bar.time and bar.length_ms < playing.length_ms
-            if bar.time < self._covered_until and not is_finer:
-                return
-            self._bar, self._covered_until = bar, bar.time + (bar.length_ms - 1) / 1000
-            instrument.candles.finest_ms, self.has_played_bars = bar.length_ms, True
-        elif playing is None or bar.volume is not playing.volume:  # the steps of one bar share it
-            return
-        if bar.step == 1:
-            self._extremes = bars.worse_path(self._engine, instrument, bar)
-        price, before = (bar.open, *self._extremes, bar.close)[bar.step], instrument.last
-        if bar.step:
+        is_finer = playing is not None and playing.time == bar.time and bar.length_ms < playing.length_ms
+        if bar.time >= self._covered_until or is_finer:
+            self._cover(bar, bar.time, bar.time + (bar.length_ms - 1) / 1000)
+            self.has_played_bars = True
+            self._trade_at(bar.open, instrument.last, bar.volume.quantity / 4)
+            self._engine.pass_by(instrument, {"BUY": bar.open, "SELL": bar.open})
+
+    def _end_bar(self, bar: Bar) -> None:
+        """All in one instant. A bot that could react within a bar would trade at its very high and low."""
+        instrument = self._instrument
+        path = bars.worse_path(self._engine, instrument, bar)
+        for price in path:
+            before = instrument.last
             bars.walk(self._engine, instrument, price)
-            instrument.last = before  # from which the streams tell of the change
+            self._trade_at(price, before, bar.volume.quantity * 3 / 4 / len(path))
+            self._exchange.revalue(instrument)
+        self._feed.chart(instrument, bar.volume)
+
+    def _trade_at(self, price: Decimal, before: Decimal, quantity: Decimal) -> None:
+        instrument = self._instrument
+        instrument.last = before  # from which the streams tell of the change
         self._exchange.centre_book(instrument, price)
         instrument.mark, instrument.trade_id = price, instrument.trade_id + 1
-        if quarter := bar.volume.quantity / 4:
-            self._feed.announce_trade(instrument, quarter, price < before)
-        self._feed.chart(instrument, bar.volume if bar.step == 3 else None)
-        if not bar.step:
-            self._engine.pass_by(instrument, {"BUY": price, "SELL": price})
+        if quantity:
+            self._feed.announce_trade(instrument, quantity, price < before)
+        self._feed.chart(instrument, None)
+
+    def _cover(self, bar: Bar | None, since: float, until: float) -> None:
+        """The data tells of this span of time: by a bar, or else more finely."""
+        self.longest_gap = max(self.longest_gap, since - (self._covered_until or since))
+        self._bar, self._covered_until = bar, until
+        self._instrument.candles.finest_ms = bar.length_ms if bar else MINUTE_MS
 
     def _set_last(self, price: Decimal) -> None:
         instrument = self._instrument
@@ -206,7 +227,10 @@ class Market:
             event = replace(event, ids=(before, first, last))
         if isinstance(event, Snapshot):
             depth = instrument.depth = Depth({"BUY": dict(event.bids), "SELL": dict(event.asks)})
-            depth.top = old.top if old is not None else {}
+            is_behind = (
+                event.update_id + self._shift <= instrument.ticker_id
+            )  # the best prices that have come
+            depth.top = old.top if old is not None and is_behind else {}
             instrument.depth_id, self._joined = event.update_id + self._shift, False
             for change in self._recent:
                 self._change(depth, change)

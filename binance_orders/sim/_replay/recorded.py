@@ -6,7 +6,6 @@ from decimal import Decimal
 from typing import Any
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from binance_orders.sim._candles import Volume
 from binance_orders.sim._depth import Level
@@ -53,10 +52,11 @@ class Mark(Event):
 
 class Funding(Event):
     rate: Decimal
+    hours: Decimal  # until the next
 
 
 class Bar(Event):
-    """A candle. `step` counts its four prices, from the open."""
+    """A candle, at its open."""
 
     length_ms: int
     open: Decimal
@@ -64,13 +64,12 @@ class Bar(Event):
     low: Decimal
     close: Decimal
     volume: Volume
-    step: int = 0
 
-    def steps(self) -> list[Bar]:
-        """At its open, after each third of it, and in its last millisecond."""
-        third = self.length_ms // 3
-        offsets = enumerate((0, third, 2 * third, self.length_ms - 1))
-        return [replace(self, time=self.time + ms / 1000, step=step) for step, ms in offsets]
+
+class BarEnd(Event):
+    """The rest of a candle, in its last millisecond."""
+
+    bar: Bar
 
 
 def number(text: object, *, zero: bool = False) -> Decimal:
