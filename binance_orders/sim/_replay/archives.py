@@ -72,7 +72,7 @@ class Archive:
         if self._layout is _BARS:
             return self._bar(row)
         if self._layout is _FUNDING:
-            rate, hours = recorded.rate(row["last_funding_rate"]), number(row["funding_interval_hours"])
+            rate, hours = recorded.rate(row["last_funding_rate"]), number(row["funding_interval_hours"] or 8)
             return Funding(seconds(row["calc_time"]), self._symbol, rate, hours)
         if (flag := _FLAGS.get(row["is_buyer_maker"].lower())) is None:
             raise ValueError(f"{row['is_buyer_maker'][:40]!r} is neither true nor false")

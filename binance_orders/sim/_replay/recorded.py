@@ -124,7 +124,10 @@ def ticker(time: float, symbol: str, *fields: Any) -> Ticker | None:
 def rate(text: object) -> Decimal:
     """A funding rate, which may be negative."""
     digits = str(text).removeprefix("-")
-    return number(digits, zero=True).copy_sign(Decimal(1 if digits == str(text) else -1))
+    try:
+        return number(digits, zero=True).copy_sign(Decimal(1 if digits == str(text) else -1))
+    except ValueError:
+        raise ValueError(f"{str(text)[:40]!r} is not a rate, such as 0.0001 or -0.0001") from None
 
 
 def whole(text: object) -> int:
