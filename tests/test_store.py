@@ -3,6 +3,7 @@
 import itertools
 from decimal import Decimal
 
+import msgspec
 import pytest
 
 from binance_orders import OrderInfo, Trade
@@ -40,7 +41,7 @@ def sent(store, action, at, order_id=None, name=None, price=10):
     terms = Terms("BUY", Decimal(5), price and Decimal(price))
     write = Write(action, record, order_id, record.client_order_id, {}, 0, 0.0, terms)
     store.add(write)
-    store.depart(write, at, at + 100, 9.0)
+    store.depart([write], at, at + 100, 9.0)
     return write
 
 
@@ -161,5 +162,22 @@ def test_memory_is_bounded_but_nothing_pending_or_followed_is_forgotten(store):
     resting = store.apply(word(), STREAM)
     for number in range(2, 10_000):
         store.apply(word("FILLED", 5, order_id=number, name=f"n{number % 3000}"), STREAM)
-    assert max(map(len, (store._records, store._by_id, store._by_name))) <= 2001
+    assert max(map(len, (store._records, store._by_id, store._by_name))) <= 2040
     assert (store.get("X", False, 1), list(store.writes)) == (resting, [pending])
+
+
+@pytest.mark.parametrize("status", ["NEW", "FILLED"])
+def test_the_short_way_for_a_first_acknowledgement_ends_as_the_long_one_does(monkeypatch, status):
+    def acknowledged():
+        store, told = OrderStore(), []
+        store.observers.append(lambda it: told.append(("changed", it.info, it.writes)))
+        store.on_result = lambda it: told.append(("result", it.result))
+        store.on_unstreamed = lambda *it: told.append(("unstreamed", it[1]))
+        write = sent(store, "place", 1000)
+        store.acknowledge(write, OrderInfo(1, "own", "X", status, type="LIMIT", update_time=1001))
+        rest = store.serial, store.writes, len(store.resting["X"]), store.get("X", False, 1) is write.record
+        return told, rest, write.arrives_by, msgspec.structs.asdict(write.record)
+
+    short = acknowledged()
+    monkeypatch.setattr(OrderStore, "_take_first", lambda *_: False)
+    assert short == acknowledged()

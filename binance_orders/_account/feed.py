@@ -218,9 +218,10 @@ class Feed:
     def _await_echo(self, record: OrderRecord, info: OrderInfo, write: Write | None) -> None:
         session, time = self._session, info.update_time or 0
         if write is not None:
-            due = write.left_serial > self.connected_serial
+            due = write.departure.serial > self.connected_serial
             echoed = (
-                record.streamed_serial > write.left_serial and record.streamed_ms >= time - _ECHO_SLACK_MS
+                record.streamed_serial > write.departure.serial
+                and record.streamed_ms >= time - _ECHO_SLACK_MS
             )
         else:
             due = record.streamed_serial > self.connected_serial and time >= record.streamed_ms

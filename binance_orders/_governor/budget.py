@@ -16,6 +16,7 @@ from binance_orders._wire.endpoints import MINUTE, TEN, WEIGHT, Cost
 
 Readings = tuple[int, int, int]
 NO_READINGS: Readings = (-1, -1, -1)
+_LEAD_SECONDS = 2.0  # of a whole limit, which is a little less than the floors let quotes lead by
 
 
 class Receipt(msgspec.Struct, frozen=True, gc=False):
@@ -145,10 +146,15 @@ class AccountBudget:
         of_ten, of_minute, of_weight = cost.worst
         if now >= ten.turn_at or now >= minute.turn_at or now >= weight.turn_at:
             self.turn(now)
-        if lane == ENTRY and of_ten and not of_weight and self._is_plentiful(now, of_ten, deposit):
-            self.floors[WEIGHT].in_use_until[ENTRY] = now + IN_USE_FOR
+        if of_ten and self._is_plentiful(now, lane, of_ten, of_weight + deposit, borrows):
+            if lane == ENTRY:  # which is always in use for orders
+                self.floors[WEIGHT].in_use_until[ENTRY] = now + IN_USE_FOR
+            else:
+                self.expect(now, lane, orders=True)
             ten.charge(now, of_ten)
             minute.charge(now, of_minute)
+            if of_weight:
+                weight.charge(now, of_weight)
             return Permit(cost, now)
         # When pressed, a request should first meet the others made in this turn of the event loop.
         if now < self.pause_for(cost).until or (packable and self.batching.is_worthwhile(now, cost)):
@@ -160,23 +166,27 @@ class AccountBudget:
             else self.charge(now, need)
         )
 
-    def _is_plentiful(self, now: float, orders: int, deposit: int) -> bool:
-        """Whether entries have the order limits to themselves, and have spent so little that nothing need be asked."""
+    def _is_plentiful(self, now: float, lane: int, orders: int, weighs: int, borrows: bool) -> bool:
+        """Whether so little has been spent that the floors would surely admit these orders, and need not be asked."""
         ten, minute, weight = self.buckets
+        if not ten.confirmed or ten.foreign or ten.restrictions or minute.restrictions:
+            return False
+        if now < self.silence.until or now < self.order_pause.until:
+            return False
         if (
-            deposit
-            and 5 * (weight.count + weight.flying + weight.set_aside.total(60)) >= weight.allowance[ENTRY]
+            weighs
+            and 5 * (weight.count + weight.flying + weight.set_aside.total(60) + weighs)
+            >= weight.allowance[ENTRY]
         ):
             return False
-        spent = ten.count + ten.flying + ten.elsewhere + orders
+        in_ten, in_minute = ten.count + ten.flying + orders, minute.count + minute.flying + orders
+        if lane == QUOTE:
+            return borrows and _is_on_pace(now, ten, in_ten) and _is_on_pace(now, minute, in_minute)
         return (
-            ten.confirmed
-            and not (ten.foreign or ten.restrictions or minute.restrictions)
+            lane == ENTRY
             and now >= self.floors[TEN].in_use_until[EXIT]
-            and now >= self.silence.until
-            and now >= self.order_pause.until
-            and 3 * spent < ten.allowance[ENTRY]
-            and 12 * spent < minute.allowance[ENTRY] > 3 * (minute.count + minute.flying + orders)
+            and 3 * in_ten < ten.allowance[ENTRY]
+            and 12 * in_ten < minute.allowance[ENTRY] > 3 * in_minute
         )
 
     def charge(self, now: float, need: Need) -> Permit:
@@ -223,3 +233,9 @@ class AccountBudget:
             if worst and short > 0:
                 when = max(when, bucket.turn_at + (short - 1) // per_window * bucket.length)
         return when
+
+
+def _is_on_pace(now: float, bucket: Bucket, spent: int) -> bool:
+    """Whether all that has been spent in a window is well within what quotes alone could have, at their even pace."""
+    seconds = 0.75 * (bucket.length - (bucket.turn_at - now)) + _LEAD_SECONDS
+    return not bucket.behind[QUOTE] and spent * bucket.length <= bucket.allowance[QUOTE] * seconds

@@ -9,7 +9,7 @@ import msgspec
 from binance_orders._model import words
 from binance_orders._model.plain import Plain
 
-_ENDED = frozenset({"FILLED", "CANCELED", "REJECTED", "EXPIRED", "EXPIRED_IN_MATCH", "FINISHED", "CLOSED"})
+ENDED = frozenset({"FILLED", "CANCELED", "REJECTED", "EXPIRED", "EXPIRED_IN_MATCH", "FINISHED", "CLOSED"})
 
 
 class Reply(Plain, msgspec.Struct, frozen=True, gc=False, rename="camel", repr_omit_defaults=True):
@@ -73,7 +73,7 @@ class OrderInfo(Reply, frozen=True):
     @property
     def is_open(self) -> bool:
         """False once the status is final. A status that the SDK does not know counts as open."""
-        return self.status not in _ENDED
+        return self.status not in ENDED
 
     @property
     def trigger_price(self) -> Decimal | None:

@@ -170,7 +170,7 @@ class Cancelling:
     def _add_placement(self, cancel: Cancel, record: OrderRecord) -> bool:
         """Note an order's placement if that is not confirmed. Returns whether it could be withdrawn."""
         for write in record.writes if record.info is None else ():
-            if write.action == "place" and write.told != "resolve":
+            if write.action == "place" and write.reports_to != "resolve":
                 if write.result is None or write.arrives_by > self._session.now() or cancel.name is None:
                     cancel.placements.append(write)
                 return self._sender.withdraw(write, Withdrawn("not sent: it was cancelled while it waited"))

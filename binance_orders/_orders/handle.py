@@ -50,7 +50,7 @@ class OrderHandle:
         self._orphans = orphans
         self._client = client
         self._waiting = 0
-        placement.told, placement.record.handle = "handle", weakref.ref(self)
+        placement.reports_to, placement.record.handle = "handle", weakref.ref(self)
 
     def __repr__(self) -> str:
         info, result = self.info, self._placement.result
@@ -91,7 +91,7 @@ class OrderHandle:
             with contextlib.suppress(ClientClosed):
                 self._client()  # which refuses another event loop
         self._waiting += 1
-        placement.told = "caller"
+        placement.reports_to = "caller"
         try:
             result = await placement.finished()
         except BaseException:
@@ -100,7 +100,7 @@ class OrderHandle:
             raise
         finally:
             self._waiting -= 1
-            placement.told = "caller" if self._waiting else "handle"
+            placement.reports_to = "caller" if self._waiting else "handle"
         if isinstance(result, OrderInfo):
             return result
         self._orphans.discard(result)

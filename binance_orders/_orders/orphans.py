@@ -37,7 +37,9 @@ class Orphans:
         """Hand them over, once those on their way or being looked up are in."""
         await asyncio.sleep(0)  # in which the governor grants what it has room for
         for write in list(self._store.writes):
-            if write.told in ("orphans", "handle") and (write.request is not None or write.queued is None):
+            if write.reports_to in ("orphans", "handle") and (
+                write.request is not None or write.queued is None
+            ):
                 await write.finished()
         results, self._results = list(self._results.values()), {}
         return results

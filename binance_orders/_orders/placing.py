@@ -8,10 +8,10 @@ from functools import partial
 from binance_orders._governor.lanes import ENTRY, EXIT, QUOTE
 from binance_orders._model import rules
 from binance_orders._model.modification import Modification
-from binance_orders._model.order import Order
+from binance_orders._model.order import Order, only_reduces
 from binance_orders._model.values import EXACT
 from binance_orders._orders import ids
-from binance_orders._orders.record import Terms, Told, Write, can_rest
+from binance_orders._orders.record import Listener, Role, Terms, Write, can_rest
 from binance_orders._orders.sender import QueuedWrites, Sender
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.rulebook import Rulebook
@@ -38,11 +38,11 @@ class Placing:
         self._sender = sender
         self._rulebook = rulebook
 
-    def start(self, terms: Order | Modification, max_wait: float, told: Told) -> Write:
+    def start(self, terms: Order | Modification, max_wait: float, reports_to: Listener) -> Write:
         """Place or modify one order: with room, before returning."""
         ahead = self._write_ahead(terms, max_wait) if self._session.socket else None
         write = ahead or self.write(terms)
-        write.told = told
+        write.reports_to = reports_to
         if ahead is None:
             self.one(write, max_wait)
         return write
@@ -59,20 +59,20 @@ class Placing:
             or self._sender.holds_orders_back()
         ):
             return None
-        exits = order.is_exit
+        exits = only_reduces(order)
         try:
             self._check(order, exits)
         except InvalidOrder:
             return None
         if (gate := self._sender.gate) is not None and not gate.passes(order):
             return None
-        name, rests = self._store.ids.new(ids.PLAIN), not exits and can_rest(order.type, order.time_in_force)
-        books = ((order.symbol, False),) if rests else ()
+        name, rests = self._store.ids.new(ids.PLAIN), can_rest(order.type, order.time_in_force)
+        books = ((order.symbol, False),) if rests and not exits else ()
         params, lane = encode.order_params(order, name, False), EXIT if exits else ENTRY
         if (sent := self._session.write_ahead(self._api.place, params, lane, books)) is None:
             return None
         (permit, written), record = sent, self._store.new(order.symbol, False, name, unique=True)
-        self._store.add(write := Write("place", record, None, name, params, lane, permit.at, order))
+        self._store.add(write := Write("place", record, None, name, params, lane, permit.at, order, rests))
         if gate is not None:
             gate.clear(write)
         queued = write.queued = self.queued(write, permit.at + max_wait)
@@ -90,10 +90,9 @@ class Placing:
                 name = client_order_id or store.ids.new(
                     ids.CONDITIONAL if algo else ids.QUOTE if lane == QUOTE else ids.PLAIN
                 )
-            record, exits = store.new(symbol, algo, name, unique=unique), terms.is_exit
-            write = Write(
-                "place", record, None, name, encode.order_params(terms, name, algo), lane, now, terms
-            )
+            record, exits = store.new(symbol, algo, name, unique=unique), only_reduces(terms)
+            params, rests = encode.order_params(terms, name, algo), can_rest(terms.type, terms.time_in_force)
+            write = Write("place", record, None, name, params, lane, now, terms, rests)
         else:
             record, exits = store.target(symbol, False, terms.order_id, name), terms.reduce_only
             write = Write(
@@ -140,7 +139,7 @@ class Placing:
         """Send `flatten`'s own orders, which the exchange alone is to judge."""
         writes = [self.write(it) for it in orders]
         for write in writes:
-            write.spared = True
+            write.role = Role.FLATTENS
             self._sender.dispatch(self.queued(write, write.asked_at + max_wait))
         return writes
 
@@ -173,13 +172,16 @@ class Placing:
     def check(self, orders: Sequence[Order]) -> None:
         """Raise `InvalidOrder` if the listing in hand forbids any of them."""
         for order in orders:
-            self._check(order, order.is_exit)
+            self._check(order, only_reduces(order))
 
     def _checked(
         self, all_terms: Sequence[Order | Modification], max_wait: float, send: Callable[[list[Write]], None]
     ) -> list[Write]:
         writes = [self.write(terms) for terms in all_terms]
-        if any(map(self._objection, writes)):
+        try:
+            for write in writes:
+                self._check(write.terms, write.lane == EXIT)
+        except InvalidOrder:
             self._recheck(writes, max_wait, send)
         else:
             send(list(writes))

@@ -1,6 +1,6 @@
-"""When word of an order settles a write that has no reply.
+"""When an update of an order settles a write that has no reply.
 
-Proof needs cause: the word must be newer than the write, be about that very order, and show the write's whole
+Proof needs cause: the update must be newer than the write, be about that very order, and show the write's whole
 effect, or that it can have none.
 """
 
@@ -19,13 +19,13 @@ def is_about(write: Write, record: OrderRecord, holder: OrderRecord | None) -> b
     """Whether a modification or cancel meant this order. `holder` is the last known to have its client id."""
     if is_exact(write):
         return record is write.record
-    if record.created_ms > write.latest_ms or holder is None:
+    if record.created_ms > write.departure.latest_ms or holder is None:
         return False
-    return record is holder or (record is write.record and holder.created_ms > write.latest_ms)
+    return record is holder or (record is write.record and holder.created_ms > write.departure.latest_ms)
 
 
 def proves(write: Write, record: OrderRecord, holder: OrderRecord | None, source: Source) -> bool:
-    """Whether `record`, of which word has just come from `source`, settles a write that has left."""
+    """Whether `record`, which has just been updated from `source`, settles a write that has left."""
     info = record.info
     if info is None or record.algo != write.record.algo:
         return False
@@ -33,7 +33,7 @@ def proves(write: Write, record: OrderRecord, holder: OrderRecord | None, source
         return record is write.record or (not is_exact(write) and _was_created_by(write, info))
     if not is_about(write, record, holder):
         return False
-    since = (info.update_time or 0) >= write.earliest_ms
+    since = (info.update_time or 0) >= write.departure.earliest_ms
     if not info.is_open or record.child is not None:
         # An ending from before the write may be that of an earlier order with the id, told late.
         return since or is_exact(write) or (source is Source.READ and write.none_open)
@@ -44,8 +44,8 @@ def _was_created_by(write: Write, info: OrderInfo) -> bool:
     terms = write.terms
     return (
         terms is not None
-        and info.order_id != write.former_holder
-        and write.earliest_ms <= (info.time or 0) <= write.latest_ms
+        and info.order_id != write.before.holder
+        and write.departure.earliest_ms <= (info.time or 0) <= write.departure.latest_ms
         and info.side == terms.side
         and terms.quantity in (None, info.orig_qty)
         and terms.price in (None, info.price)
@@ -55,10 +55,10 @@ def _was_created_by(write: Write, info: OrderInfo) -> bool:
 
 def _was_changed_by(write: Write, info: OrderInfo) -> bool:
     terms = write.terms
-    if terms is None or info.orig_qty != terms.quantity or (info.price, info.orig_qty) == write.former_terms:
+    if terms is None or info.orig_qty != terms.quantity or (info.price, info.orig_qty) == write.before.terms:
         return False
     if terms.price is not None:
         return info.price == terms.price
     # The exchange chose the price. If the former one is unknown, a fill could be what moved the time.
-    known = write.former_terms is not None or not info.executed_qty
+    known = write.before.terms is not None or not info.executed_qty
     return known and terms.price_match in (None, info.price_match)

@@ -6,7 +6,6 @@ import asyncio
 import enum
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import Literal, TypeAlias
 
@@ -17,7 +16,7 @@ from binance_orders._governor.deposits import Book
 from binance_orders._governor.fifo import QueuedRequest
 from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order
-from binance_orders._model.replies import OrderInfo, Trade
+from binance_orders._model.replies import ENDED, OrderInfo, Trade
 from binance_orders._model.values import EXACT
 from binance_orders._transport.request import Request
 from binance_orders._wire.encode import Params
@@ -25,18 +24,72 @@ from binance_orders.errors import OrderError
 
 Result: TypeAlias = OrderInfo | OrderError
 Action: TypeAlias = Literal["place", "modify", "cancel"]
-Told: TypeAlias = Literal["caller", "orphans", "handle", "resolve"]
+Listener: TypeAlias = Literal["caller", "orphans", "handle", "resolve"]
 
 ZERO = Decimal(0)
 _STAGES = {"TRIGGERING": 1, "TRIGGERED": 2}
 
 
 class Source(enum.Enum):
-    """Where word of an order comes from."""
+    """Where an update of an order comes from."""
 
     REPLY = enum.auto()  # the answer to a write
     STREAM = enum.auto()  # in order with itself, but it can be late
     READ = enum.auto()  # a lookup, a list or history, any of which can lag
+
+
+class Delivery(enum.Enum):
+    """How far a write has got. Its `result` is apart from this: a lost write has one once it is given up."""
+
+    UNSENT = enum.auto()  # waiting for a permit, a connection or a retry
+    LEFT = enum.auto()  # its bytes were handed to a connection, so it may have executed
+    LOST = enum.auto()  # it left, and no reply will say what became of it
+
+
+class Presence(enum.Enum):
+    """Whether an order is in its book, where that is known from something other than its own status."""
+
+    AS_SHOWN = enum.auto()
+    GONE = enum.auto()  # a refused cancel, or the like, proved that it has left
+    SWEPT = enum.auto()  # it rested when a sweep of its book left, and the sweep has run
+
+
+class Role(enum.Enum):
+    """What a placement is for, where `flatten` must know."""
+
+    ORDINARY = enum.auto()
+    GUARDS = enum.auto()  # the stop of what a bracket holds, which `flatten` lets through
+    FLATTENS = enum.auto()  # one of `flatten`'s own, which in addition no sweep withdraws
+
+
+# A member of an enum is slow to look up, and these are needed for every order.
+REPLY, STREAM, READ = Source
+UNSENT, LEFT, LOST = Delivery
+AS_SHOWN, GONE, SWEPT = Presence
+TRANSITIONS: dict[enum.Enum, tuple[enum.Enum, ...]] = {
+    UNSENT: (UNSENT, LEFT, LOST),  # its connection failed; it was written; a mock of HTTP took it
+    LEFT: (UNSENT, LEFT, LOST),  # it provably did not execute; its socket died as it was written; no reply
+    LOST: (LOST,),
+    AS_SHOWN: (GONE, SWEPT),
+    GONE: (SWEPT,),
+    SWEPT: (),
+}
+
+
+class Departure(msgspec.Struct, frozen=True, gc=False):
+    """When a request left, which its writes share: by the store's serial, and as the exchange will date its effect."""
+
+    serial: int = 0
+    earliest_ms: int = 0
+    latest_ms: int = 0
+
+
+class Before(msgspec.Struct, frozen=True, gc=False):
+    """What was known as a write left. A placement under a new id has nothing to remember."""
+
+    version: int = 0  # of the order's record
+    terms: tuple[Decimal | None, Decimal | None] | None = None  # the order's price and quantity
+    holder: int | None = None  # the order that last had its client id
 
 
 class Terms(msgspec.Struct, frozen=True):
@@ -49,8 +102,7 @@ class Terms(msgspec.Struct, frozen=True):
     trigger_price: Decimal | None = None
 
 
-@dataclass(slots=True, eq=False, repr=False)
-class Write:
+class Write(msgspec.Struct, eq=False):
     """A placement, modification or cancel, from the call until it has a result and can no longer arrive.
 
     `order_id` or else `client_order_id` is how its request names the order.
@@ -64,38 +116,48 @@ class Write:
     lane: int
     asked_at: float
     terms: Order | Modification | Terms | None = None
+    can_rest: bool = False  # it places an order that stays in its book
     serial: int = 0
+    role: Role = Role.ORDINARY
+    reports_to: Listener = "caller"
     result: Result | None = None
+    # On its way.
+    delivery: Delivery = UNSENT
     queued: QueuedRequest | None = None
     request: Request | None = None
-    spared: bool = False  # it is `flatten`'s own, which no sweep withdraws
-    protects: bool = False  # it is the stop of what a bracket holds, which `flatten` lets through
-    cleared_at: float = 0.0  # when it last passed the risk limits
-    strays: bool = False  # it may enlarge another order than `record`, which has the same client id
-    wanted: bool = True  # once false, it is never sent again
-    lost: bool = False  # it left, and no reply will say what became of it
-    none_open: bool = False  # no order that had its client id then can be open and yet unseen
-    proof: OrderRecord | None = None  # the order that shows its effect, or that it can have none
-    # What was so when it left.
-    left_serial: int = 0
-    earliest_ms: int = 0
-    latest_ms: int = 0
+    departure: Departure = Departure()
+    before: Before = Before()
     arrives_by: float = 0.0  # 0 once it is known to be over
-    version: int = 0
-    former_terms: tuple[Decimal | None, Decimal | None] | None = None
-    former_holder: int | None = None  # the order that last had its client id
-    # Who is told of its result.
-    told: Told = "caller"
+    may_retry: bool = True
+    # Without a reply.
+    proof: OrderRecord | None = None  # the order that shows its effect, or that it can have none
+    none_open: bool = False  # no order that had its client id then can be open and yet unseen
+    # Under risk limits.
+    cleared_at: float = 0.0  # when it last passed them
+    strays: bool = False  # it may enlarge another order than `record`, which has the same client id
+
+    def __repr__(self) -> str:
+        return f"<Write {self.action} {self.client_order_id or self.order_id} {self.delivery.name}>"
+
+    def enter(self, delivery: Delivery) -> None:
+        """Change `delivery`, by the table."""
+        assert delivery in TRANSITIONS[self.delivery], f"{self!r} cannot become {delivery.name}"
+        self.delivery = delivery
 
     @property
     def left(self) -> bool:
-        """Whether its bytes were handed to a connection, and it may have executed."""
-        return self.lost or (self.request is not None and self.request.sent_at > 0)
+        """Whether it may have executed."""
+        return self.delivery is not UNSENT
+
+    @property
+    def lost(self) -> bool:
+        """Whether it left, and no reply will say what became of it."""
+        return self.delivery is LOST
 
     @property
     def unsent(self) -> bool:
         """Whether it is yet to leave."""
-        return self.result is None and not self.left
+        return self.result is None and self.delivery is UNSENT
 
     def in_the_way_until(self) -> float:
         """Until when a later write could overtake it."""
@@ -108,9 +170,8 @@ class Write:
         return self.result
 
 
-@dataclass(slots=True, eq=False, repr=False)
-class OrderRecord:
-    """Only `OrderStore` changes it. `info` is `None` until the exchange has spoken of the order."""
+class OrderRecord(msgspec.Struct, eq=False):
+    """Only `OrderStore` changes it. `info` is `None` until the exchange has reported the order."""
 
     symbol: str
     algo: bool
@@ -128,11 +189,10 @@ class OrderRecord:
     placed_serial: int = 0  # of this client's placement, if it made one
     placed_ms: int = 0  # that placement's `earliest_ms`, once the two are known to belong together
     # Signs that `info` is out of date.
-    gone: bool = False  # a sweep or a refused cancel proved that it has left the book
+    presence: Presence = AS_SHOWN
     gone_ms: int = 0
-    unlisted: bool = False  # the open list lacked it; any word clears this
+    unlisted: bool = False  # the open list lacked it; any update clears this
     unsure: bool = False  # the stream hinted at a change that only a lookup can tell
-    swept: bool = False  # it was a sweep that proved it gone
     cancel_asked: bool = False  # by this client
     exhausted: bool = False  # the exchange has no more to show of it
     # When it was last heard of.
@@ -151,6 +211,14 @@ class OrderRecord:
     _trail: list[object] | None = None
     _echoed: int = 0
 
+    def __repr__(self) -> str:
+        return f"<OrderRecord {self.symbol} {self.client_order_id or self.order_id}>"
+
+    @property
+    def gone(self) -> bool:
+        """Whether it has left the book, although its status may not show that yet."""
+        return self.presence is not AS_SHOWN
+
     @property
     def ended(self) -> bool:
         """Whether the exchange has given its final status."""
@@ -160,7 +228,9 @@ class OrderRecord:
     def rests(self) -> bool:
         """Whether it is in its book, as far as is known. A triggered stop is not: its child is."""
         info = self.info
-        return not (info is None or self.gone or self.unlisted or self.child) and info.is_open
+        if info is None or self.presence is not AS_SHOWN or self.unlisted or self.child:
+            return False
+        return info.status not in ENDED
 
     @property
     def book(self) -> Book:
@@ -217,12 +287,12 @@ class OrderRecord:
         return info
 
     def take(self, info: OrderInfo, source: Source, write: Write | None) -> bool:
-        """Adopt word of the order if it is newer than `info`. Returns whether it was."""
+        """Adopt an update from a reply, an event or a query, unless it is older than `info`. Returns whether it did."""
         old = self.info
         if old is None or self._is_later(old, info, source, write):
-            self._trail, self._echoed = None, source is Source.STREAM
+            self._trail, self._echoed = None, source is STREAM
         elif _progress(info) != _progress(old) or not self._comes_next(old, info, source, write):
-            self.info = _completed(old, info)  # it may still know what the newer word left out
+            self.info = _completed(old, info)  # it may still know what the newer one left out
             return False
         self.info = info if old is None else _completed(info, old)
         self.version += 1
@@ -264,25 +334,25 @@ class OrderRecord:
         if new >= held or new[:-1] != held[:-1]:
             return new > held
         # Only its time is earlier. If it must have followed all the same, the exchange's clock has stepped back.
-        if source is Source.STREAM:
+        if source is STREAM:
             return info.time is None and self._echoed == len(self._trail or (old,))
-        return write is not None and write.action == "modify" and write.version == self.version
+        return write is not None and write.action == "modify" and write.before.version == self.version
 
     def _comes_next(self, old: OrderInfo, info: OrderInfo, source: Source, write: Write | None) -> bool:
-        """Between words of one millisecond, cause decides: terms that it has been through are not news."""
+        """For two updates of one millisecond: terms that the order has already had are the older."""
         trail, terms, start = self._trail or [_terms(old)], _terms(info), 0
-        if source is Source.STREAM:
+        if source is STREAM:
             start = self._echoed
         elif write is not None and write.record is self:  # a reply is newer than all from before its write
-            start = max(0, len(trail) - (self.version - write.version))
+            start = max(0, len(trail) - (self.version - write.before.version))
         if terms in trail[start:]:
-            if source is Source.STREAM:
+            if source is STREAM:
                 self._echoed = trail.index(terms, start) + 1
             return False
-        if (source is Source.STREAM and info.time is not None) or (write and write.action == "place"):
+        if (source is STREAM and info.time is not None) or (write and write.action == "place"):
             return False  # an order's first state
         self._trail = [*trail, terms]
-        if source is Source.STREAM:
+        if source is STREAM:
             self._echoed = len(self._trail)
         return True
 
@@ -298,7 +368,7 @@ def state_of(info: OrderInfo) -> object:
 
 
 def _progress(info: OrderInfo) -> tuple[bool, Decimal, int, int]:
-    """What orders two words of one order."""
+    """The key by which two updates of one order are sorted."""
     return not info.is_open, info.executed_qty or ZERO, _STAGES.get(info.status, 0), info.update_time or 0
 
 
@@ -307,7 +377,7 @@ def _terms(info: OrderInfo) -> object:
 
 
 def _completed(info: OrderInfo, other: OrderInfo) -> OrderInfo:
-    """`info` with what only `other` says: acknowledgements have no fill price, and few words a creation time."""
+    """`info` with what only `other` says: acknowledgements have no fill price, and few updates a creation time."""
     if info.time is None and other.time is not None:
         info = replace(info, time=other.time)
     if info.price_rate is None and other.price_rate is not None:  # the algo book's events leave it out

@@ -43,7 +43,7 @@ class Resolver:
         """Look until the write has a result, or for `timeout` seconds. Returns why it may have none."""
         now, store = self._session.now, self._store
         deadline, cause = now() + timeout, "it was not looked up"
-        patient = store.streaming and write.action != "cancel" and write.told != "resolve"
+        patient = store.streaming and write.action != "cancel" and write.reports_to != "resolve"
         pause = _STREAM_HEAD_START if patient else 0.0
         while write.result is None and (left := deadline - now()) > 0:
             due = now() + min(pause, left / 2 if left > 2 * _FIRST_PAUSE else left)

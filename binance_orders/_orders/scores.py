@@ -8,9 +8,9 @@ from decimal import Decimal
 
 from binance_orders._model.hooks import Hooks, fire, log
 from binance_orders._model.ratios import OrderRatios, RatioWarning
-from binance_orders._model.replies import OrderInfo
+from binance_orders._model.replies import ENDED, OrderInfo
 from binance_orders._model.values import EXACT
-from binance_orders._orders.record import OrderRecord, can_rest
+from binance_orders._orders.record import SWEPT, OrderRecord, can_rest
 
 _CYCLE_MS, _QUICK_MS = 600_000, 5000
 _DUST = Decimal(50)
@@ -23,7 +23,8 @@ _RULES = {
     "dust": ("dust", "priced", "orders", 10_000, 0.9),
 }
 _WARN_FROM, _NEAR = 0.6, 0.04  # of the number of orders; below the ratio's threshold
-_CHECK_EVERY, _AT_ONCE = 50, 10
+_CHECK_EVERY = 50
+_multiply = EXACT.multiply
 
 
 @dataclass(slots=True)
@@ -68,22 +69,21 @@ class Scores:
         self._hook = hooks.ratio_warning
         self._linear = linear  # so that price times quantity is in USD
         self._cycle = 0
-        self._new: dict[OrderRecord, None] = {}
+        self._new: list[OrderRecord] = []
         self._counts: dict[str, _Counts] = {}
-        # Counted as cancelled, until their own word comes: each one's state and life then.
+        # Counted as cancelled, until their own update comes: each one's state and life then.
         self._swept: dict[OrderRecord, tuple[OrderInfo, int]] = {}
         self._warned: set[tuple[str, str]] = set()
 
     def note(self, record: OrderRecord) -> None:
         """An order has changed."""
-        info = record.info
-        if info is None or record.scored == 2 or record.algo:
+        if (info := record.info) is None or record.scored == 2 or record.algo:
             return
-        if record.swept or not info.is_open:
+        if info.status in ENDED or record.presence is SWEPT:
             self._count_ending(record, info)
         elif not record.scored:
-            self._new[record] = None
-            if len(self._new) >= _AT_ONCE:
+            self._new.append(record)
+            if len(self._new) >= _CHECK_EVERY:
                 self._count_new()
 
     def ratios(self) -> list[OrderRatios]:
@@ -96,22 +96,23 @@ class Scores:
         ]
 
     def _count_new(self) -> None:
-        """Several at a time, which costs each of them less."""
-        new, self._new = self._new, {}
-        for record in new:
-            if not record.scored and record.info is not None:
-                self._count(record, record.info)
+        """Many at a time, which costs each of them less."""
+        new, self._new = self._new, []
+        self._count(new)
 
-    def _count(self, record: OrderRecord, info: OrderInfo) -> _Counts | None:
-        """Count an order, unless that has been done. Returns where, or `None` if its cycle is over."""
-        cycle = record.created_ms // _CYCLE_MS
-        if cycle > self._cycle:
-            self._cycle, self._counts, self._warned, self._swept = cycle, {}, set(), {}
-        elif cycle < self._cycle:
-            record.scored = 2
-            return None
-        counts = self._counts.get(record.symbol) or self._counts.setdefault(record.symbol, _Counts())
-        if not record.scored:
+    def _count(self, records: list[OrderRecord]) -> None:
+        """Count the orders that have not been. One whose cycle is over is marked as done with."""
+        symbol, counts = None, _Counts()
+        for record in records:
+            if (cycle := record.created_ms // _CYCLE_MS) != self._cycle:
+                if cycle < self._cycle:
+                    record.scored = 2
+                    continue
+                self._cycle, self._counts, self._warned, self._swept, symbol = cycle, {}, set(), {}, None
+            if record.scored or (info := record.info) is None:
+                continue
+            if record.symbol != symbol:
+                counts = self._counts.setdefault(symbol := record.symbol, _Counts())
             record.scored = 1
             counts.orders += 1
             if can_rest(info.type, info.time_in_force):
@@ -120,13 +121,13 @@ class Scores:
                 counts.immediate += 1
             if self._linear and info.price and info.orig_qty:
                 counts.priced += 1
-                counts.dust += EXACT.multiply(info.price, info.orig_qty) < _DUST
-            if counts.orders % _CHECK_EVERY == 0:
+                counts.dust += _multiply(info.price, info.orig_qty) < _DUST
+            if not counts.orders % _CHECK_EVERY:
                 self._warn(record.symbol, counts)
-        return counts
 
     def _count_ending(self, record: OrderRecord, info: OrderInfo) -> None:
-        if (counts := self._count(record, info)) is None:
+        self._count([record])
+        if record.scored == 2 or (counts := self._counts.get(record.symbol)) is None:
             return
         if (assumed := self._swept.pop(record, None)) is not None:
             counts.add_ending(*assumed, -1)

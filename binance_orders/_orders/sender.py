@@ -22,7 +22,7 @@ from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders import unknown
 from binance_orders._orders.orphans import Orphans
-from binance_orders._orders.record import OrderRecord, Result, Write, can_rest
+from binance_orders._orders.record import LOST, OrderRecord, Result, Role, Write, can_rest
 from binance_orders._orders.resolver import Resolver
 from binance_orders._orders.store import OrderStore
 from binance_orders._session import retry
@@ -47,7 +47,7 @@ _SHED_LOOKUP = 0.5
 _REPLY_GRACE = 0.5  # how long a write that the stream has proved still waits for its own reply
 _CLOCK_SLACK_MS = 5
 
-_result = operator.attrgetter("result")
+_result, _params, _lane = map(operator.attrgetter, ("result", "params", "lane"))
 _Outcome = OrderInfo | Failure | list[OrderInfo | Failure]
 
 
@@ -128,7 +128,7 @@ class Sender:
 
     def several(self, writes: list[Write], endpoint: Endpoint, deadline: float) -> QueuedWrites:
         """Writes that travel in one request. It is an exit only if they all are."""
-        lane = max(write.lane for write in writes)
+        lane = max(map(_lane, writes))
         queued = QueuedWrites(endpoint, lane, deadline, writes=writes, sender=self, several=True)
         queued.symbol, queued.books = writes[0].record.symbol, _books(lane, writes)
         return queued
@@ -197,7 +197,7 @@ class Sender:
 
     def withdraw(self, write: Write, error: NotSent) -> bool:
         """End a write that has not left. One that has is at least never sent again."""
-        write.wanted = False
+        write.may_retry = False
         if not write.unsent:
             return False
         queued = write.queued
@@ -211,7 +211,7 @@ class Sender:
         """The caller was cancelled. Drop what has not left, and keep the fate of the rest for `orphans`."""
         for write in writes:
             self.withdraw(write, Withdrawn("not sent: the calling task was cancelled"))
-            write.told = "orphans"
+            write.reports_to = "orphans"
             if write.result is not None and not isinstance(write.result, NotSent):
                 self.orphans.add(write.result)
 
@@ -232,7 +232,7 @@ class Sender:
                 self.withdraw(write, ClientClosed("not sent: the client was closed"))
             async with asyncio.timeout(grace):
                 await self._session.idle()
-                for write in [it for it in store.writes if it.told != "resolve"]:
+                for write in [it for it in store.writes if it.reports_to != "resolve"]:
                     await write.finished()
         except TimeoutError:
             pass
@@ -256,7 +256,7 @@ class Sender:
 
     def _is_refused(self, writes: list[Write]) -> bool:
         return any(
-            it.action != "cancel" and not (it.spared or it.protects) and symbol in (None, it.record.symbol)
+            it.action != "cancel" and it.role is Role.ORDINARY and symbol in (None, it.record.symbol)
             for it in writes
             for symbol in self._refusing
         )
@@ -316,9 +316,9 @@ class Sender:
         head, session, writes = group[0], self._session, []
         for queued in group:
             for write in queued.writes:
-                if write.result is None and not write.lost:
+                if write.result is None and write.delivery is not LOST:
                     writes.append(write)
-                    if not write.record.deposited and _can_rest(write):
+                    if write.can_rest and not write.record.deposited:
                         self._deposit(write.record, paid=bool(queued.books))
             queued.books = ()  # a retry has paid
         if not writes:
@@ -368,15 +368,16 @@ class Sender:
             self.gate.depart(writes)
         if any(map(_result, writes)):
             writes[:] = [write for write in writes if write.result is None]
+        if not writes:
+            return False
         clock, now = session.clock, at or session.now()
         stamp_ms, error_ms = int((now + clock.offset) * 1000), int(clock.error * 1000) + _CLOCK_SLACK_MS
-        for write in writes:
-            # A placement creates its order while its timestamp holds. Other writes are for one that exists.
-            lead_ms = int(session.stamp_life * 1000) if write.action == "place" else error_ms
-            self._store.depart(write, stamp_ms - error_ms, stamp_ms + lead_ms, now + session.stamp_life)
-        if writes and isinstance(request.payload, str):
-            request.payload = encode.batch_query(request.endpoint.method, [write.params for write in writes])
-        return bool(writes)
+        # A placement creates its order while its timestamp holds. Other writes are for one that exists.
+        lead_ms = int(session.stamp_life * 1000) if writes[0].action == "place" else error_ms
+        self._store.depart(writes, stamp_ms - error_ms, stamp_ms + lead_ms, now + session.stamp_life)
+        if isinstance(request.payload, str):
+            request.payload = encode.batch_query(request.endpoint.method, list(map(_params, writes)))
+        return True
 
     def _sort(
         self, group: Sequence[QueuedWrites], writes: list[Write], request: Request, outcome: _Outcome
@@ -388,7 +389,8 @@ class Sender:
         for write, item in zip(
             writes, outcome if isinstance(outcome, list) else [outcome] * len(writes), strict=True
         ):
-            self._proved.stop(write)
+            if write.proof is not None:
+                self._proved.stop(write)
             if isinstance(item, OrderInfo):
                 store.acknowledge(write, item)
                 continue
@@ -403,7 +405,7 @@ class Sender:
                 self._refuse(write, item, request.endpoint)  # a caller's batch is one request
             else:
                 store.recall(write)
-                if write.wanted:
+                if write.may_retry:
                     again[write.queued] = item
                 else:
                     store.finish(write, Withdrawn(f"not executed ({item.describe()}), and no longer wanted"))
@@ -412,6 +414,7 @@ class Sender:
                 queued.retried(again.get(queued))
             elif queued in again:
                 session.tasks.spawn(self._retry(queued, again[queued]), partial(self._give_up, queued))
+        store.trim()
 
     def _refuse(self, write: Write, failure: Failure, endpoint: Endpoint) -> None:
         if failure.code in rejections.STALE_RULES:
@@ -459,17 +462,21 @@ class Sender:
 
     def _report(self, write: Write) -> None:
         """A write has its result."""
-        result, request, now = write.result, write.request, self._session.now()
-        dispatched, write.queued = write.queued is not None, None
-        if write.told == "resolve" or result is None:
+        result, request, dispatched, write.queued = (
+            write.result,
+            write.request,
+            write.queued is not None,
+            None,
+        )
+        if write.reports_to == "resolve" or result is None:
             return
-        if request is not None and request.sent_at:
+        if request is not None and (sent_at := request.sent_at):
             queue_time, wire_time = (
-                request.sent_at - write.asked_at,
-                (request.ended_at or now) - request.sent_at,
+                sent_at - write.asked_at,
+                (request.ended_at or self._session.now()) - sent_at,
             )
         else:
-            queue_time, wire_time, write.request = now - write.asked_at, 0.0, None
+            queue_time, wire_time, write.request = self._session.now() - write.asked_at, 0.0, None
         if isinstance(result, OrderInfo):
             force_setattr(result, "queue_time", queue_time)
             force_setattr(result, "wire_time", wire_time)
@@ -479,7 +486,7 @@ class Sender:
                 queue_time,
                 wire_time,
             )
-            unheard = write.told == "handle" and not isinstance(result, Withdrawn)
+            unheard = write.reports_to == "handle" and not isinstance(result, Withdrawn)
             if unheard or isinstance(result, OutcomeUnknown):
                 log.warning("%s %s: %s", write.record.symbol, write.client_order_id or write.order_id, result)
             if isinstance(result, OutcomeUnknown):
@@ -488,7 +495,7 @@ class Sender:
                 self.orphans.add(result)
         if self._hooks.placed is not None and write.action == "place" and dispatched:
             fire(self._hooks.placed, result)
-        if write.told == "orphans" and not isinstance(result, NotSent):
+        if write.reports_to == "orphans" and not isinstance(result, NotSent):
             self.orphans.add(result)
 
 
@@ -496,14 +503,9 @@ def _decode_batch(writes: list[Write], body: decode.Body) -> _Outcome:
     return decode.batch(body, len(writes))  # fewer, if some were withdrawn at the last moment
 
 
-def _can_rest(write: Write) -> bool:
-    order = write.terms
-    return isinstance(order, Order) and can_rest(order.type, order.time_in_force)
-
-
 def _books(lane: int, writes: Iterable[Write]) -> tuple[Book, ...]:
     """Those for whose deposits a request waits. An exit does not, as an unprotected position is worse."""
-    return tuple([it.record.book for it in writes if _can_rest(it)]) if lane > EXIT else ()
+    return tuple([it.record.book for it in writes if it.can_rest]) if lane > EXIT else ()
 
 
 def _could_hit(target: OrderRecord, placement: Write) -> bool:

@@ -1,8 +1,8 @@
 """Every order that a client knows of, and the state machine that changes them. Synchronous; no I/O.
 
-Word of an order enters by `apply`, or by `acknowledge` if it is a write's reply, and a fill by `add_fill`. A write
+An update of an order enters by `apply`, or by `acknowledge` if it is a write's reply, and a fill by `add_fill`. A write
 is `add`ed before its first await, `depart`s at the moment of writing, and gets one result: by `acknowledge`, by
-`settle` if only word of the order tells, or by `finish`. docs/architecture.md draws it.
+`settle` if only an update of the order tells, or by `finish`. docs/architecture.md draws it.
 """
 
 from __future__ import annotations
@@ -17,10 +17,30 @@ from msgspec.structs import replace
 from binance_orders._governor.deposits import Book
 from binance_orders._model.replies import OrderInfo, Trade
 from binance_orders._orders import ids, proof
-from binance_orders._orders.record import OrderRecord, Result, Source, Write, can_rest, state_of
+from binance_orders._orders.record import (
+    GONE,
+    LEFT,
+    LOST,
+    READ,
+    REPLY,
+    STREAM,
+    SWEPT,
+    TRANSITIONS,
+    UNSENT,
+    Before,
+    Departure,
+    OrderRecord,
+    Presence,
+    Result,
+    Source,
+    Write,
+    can_rest,
+    state_of,
+)
 from binance_orders.errors import NotOpen, OrderError
 
 _KEPT = 2_000  # records that nobody follows: over a minute's orders at the standard limits
+_FORGOTTEN_AT_ONCE = 20
 
 
 def _nothing(*_: object) -> None:
@@ -32,7 +52,7 @@ class OrderStore:
 
     def __init__(self, name: object = None) -> None:
         self.ids = ids.Ids(name)
-        self.serial = 0  # counts writes and words, which orders them where the clock cannot
+        self.serial = 0  # counts writes and updates, which orders them where the clock cannot
         self.writes: dict[Write, None] = {}  # without a result, or still able to arrive
         self.resting: defaultdict[str, dict[OrderRecord, None]] = defaultdict(dict)  # by symbol
         self.probes: set[Write] = (
@@ -52,6 +72,7 @@ class OrderStore:
         self.on_forget: Callable[[OrderRecord], None] | None = None
         self.observers: list[Callable[[OrderRecord], None]] = []
         self.fill_observers: list[Callable[[OrderRecord, Trade, Source], None]] = []
+        self._trim_at = 0  # how many records there must be for another try, if the oldest were all needed
         self._records: OrderedDict[OrderRecord, None] = OrderedDict()
         self._by_id: dict[tuple[str, bool, int], OrderRecord] = {}
         self._by_name: dict[tuple[str, str], list[OrderRecord]] = {}
@@ -131,15 +152,15 @@ class OrderStore:
         """Whether the id is one that `ids` makes, and no caller has taken it for another order."""
         return self.ids.parse(name) is not None and all(it.unique for it in self.namesakes(symbol, name))
 
-    # Word from the exchange
+    # Updates from the exchange
 
     def apply(self, info: OrderInfo, source: Source) -> OrderRecord:
-        """Take in word of an order."""
+        """Update an order from a stream event or a query, unless that is older than what is held."""
         self._changed(record := self._take(info, source, None))
         return record
 
     def _take(self, info: OrderInfo, source: Source, write: Write | None) -> OrderRecord:
-        """The same, without telling anyone yet. `write` is the one that it answers."""
+        """`apply`, without telling the observers yet. `write` is the one that it answers."""
         placement = write if write is not None and write.action == "place" else None
         record = self._identify(
             info.symbol, info.algo_id is not None, info.order_id or 0, info.client_order_id, placement
@@ -151,13 +172,13 @@ class OrderStore:
         created_ms = info.time or info.update_time or 0
         if not 0 < record.created_ms < created_ms:
             record.created_ms = created_ms
-        if source is Source.STREAM:
+        if source is STREAM:
             record.streamed_serial, record.streamed_ms = self.serial, info.update_time or 0
         elif self.on_unstreamed and (write or (newer and (old is None or state_of(old) != state_of(info)))):
             self.on_unstreamed(record, info, write)
-        if source is Source.READ:
+        if source is READ:
             record.was_read, self.read_until_ms = True, max(self.read_until_ms, info.update_time or 0)
-        record.unsure &= not newer and source is not Source.READ
+        record.unsure &= not newer and source is not READ
         if info.actual_order_id and record.child is None:
             record.child = self._identify(
                 info.symbol, False, info.actual_order_id, info.client_order_id, None
@@ -169,12 +190,12 @@ class OrderStore:
         return record
 
     def remember(self, info: OrderInfo) -> OrderRecord:
-        """The record of an order that a caller has had word of, at some time and perhaps from another client."""
+        """The record of an order that a caller has seen, at some time and perhaps from another client."""
         record = self._identify(
             info.symbol, info.algo_id is not None, info.order_id or 0, info.client_order_id, None
         )
         if record.info is None or record.unlisted:
-            record.take(info, Source.READ, None)
+            record.take(info, READ, None)
             record.created_ms = record.created_ms or info.time or info.update_time or 0
             self.mark(record, unlisted=True, unsure=True)
         return record
@@ -191,8 +212,8 @@ class OrderStore:
         self, record: OrderRecord, *, gone: bool = False, unlisted: bool = False, unsure: bool = False
     ) -> None:
         """Note a sign that an order's confirmed state is out of date."""
-        if gone and not record.gone:
-            record.gone, record.gone_ms = True, self.now_ms()
+        if gone:
+            self._leave_book(record, GONE)
         record.unlisted |= unlisted
         record.unsure |= unsure
         self._changed(record)
@@ -206,11 +227,15 @@ class OrderStore:
 
     def mark_swept(self, record: OrderRecord) -> None:
         """An order rested when a sweep of its book left, and the sweep has run."""
-        record.swept = True
-        self.mark(record, gone=True)
+        self._leave_book(record, SWEPT)
+        self._changed(record)
+
+    def _leave_book(self, record: OrderRecord, presence: Presence) -> None:
+        if presence in TRANSITIONS[record.presence]:
+            record.presence, record.gone_ms = presence, record.gone_ms if record.gone else self.now_ms()
 
     def exhaust(self, record: OrderRecord, *, left_the_book: bool) -> None:
-        """The exchange shows no more of an order. If it has left the book with no word of how, it is `CLOSED`."""
+        """The exchange shows no more of an order. If it has left the book and nothing says how, it is `CLOSED`."""
         record.exhausted = True
         for it in (record, record.parent) if left_the_book else ():
             if it is not None and it.info is not None and it.info.is_open:
@@ -234,34 +259,75 @@ class OrderStore:
         elif write.action == "cancel":
             record.cancel_asked = True
 
-    def depart(self, write: Write, earliest_ms: int, latest_ms: int, arrives_by: float) -> None:
-        """A write is about to be handed to a connection."""
-        record, info = write.record, write.record.info
-        self.serial = write.left_serial = self.serial + 1
-        write.earliest_ms, write.latest_ms, write.arrives_by = earliest_ms, latest_ms, arrives_by
-        write.version, write.former_terms = (
-            record.version,
-            None if info is None else (info.price, info.orig_qty),
-        )
-        if not record.unique and (holder := self.holder(record.symbol, record.algo, record.client_order_id)):
-            write.former_holder = holder.order_id
+    def depart(self, writes: list[Write], earliest_ms: int, latest_ms: int, arrives_by: float) -> None:
+        """One request's writes are about to be handed to a connection."""
+        self.serial += 1
+        departure = Departure(self.serial, earliest_ms, latest_ms)
+        for write in writes:
+            write.enter(LEFT)
+            write.departure, write.arrives_by = departure, arrives_by
+            if (info := (record := write.record).info) is not None or not record.unique:
+                holder = (
+                    None if record.unique else self.holder(record.symbol, record.algo, record.client_order_id)
+                )
+                terms = None if info is None else (info.price, info.orig_qty)
+                write.before = Before(
+                    record.version, terms, holder.order_id if holder else write.before.holder
+                )
 
     def recall(self, write: Write) -> None:
         """A write did not execute, and so counts as unsent again."""
+        write.enter(UNSENT)
         write.request, write.arrives_by, write.proof = None, 0.0, None
         self._changed(write.record)
 
     def acknowledge(self, write: Write, info: OrderInfo) -> None:
         """The reply to a write has come."""
+        if self._take_first(write, info):
+            return
         info = info if info.symbol else self.completed(info, write.record)
-        if (record := self._take(info, Source.REPLY, write)) is not write.record:
+        if (record := self._take(info, REPLY, write)) is not write.record:
             self._changed(record)  # `finish` tells of the write's own
         write.arrives_by = 0.0
         self.finish(write, info)
 
+    def _take_first(self, write: Write, info: OrderInfo) -> bool:
+        """The usual acknowledgement: that of an ordinary order under a new id, of which nothing else is known.
+
+        Nothing has to be matched, compared or proved, so this gives what `_take` and `finish` would, in a third of
+        the time. Returns false for any other.
+        """
+        record, key = write.record, (info.symbol, False, info.order_id or 0)
+        if not (
+            record.unique and record.order_id is None and write.result is None and len(record.writes) == 1
+        ):
+            return False
+        if (
+            write.action != "place"
+            or record.algo
+            or info.algo_id
+            or info.actual_order_id
+            or key in self._by_id
+        ):
+            return False
+        if info.symbol != record.symbol or record.info is not None or record not in self._records:
+            return False
+        self._by_id[key] = record
+        record.order_id, record.info, record.version, record.writes = key[2], info, 1, ()
+        record.created_ms, record.placed_ms = info.time or info.update_time or 0, write.departure.earliest_ms
+        record.heard_at, record.unlisted, record.unsure = self.now(), False, False
+        self.serial = record.heard_serial = self.serial + 1
+        if self.on_unstreamed:
+            self.on_unstreamed(record, info, write)
+        write.result, write.arrives_by = info, 0.0
+        del self.writes[write]
+        self._changed(record)
+        self.on_result(write)
+        return True
+
     def refuse(self, write: Write, error: OrderError) -> None:
         """The reply says that a write did not execute, and will not."""
-        if isinstance(error, NotOpen) and write.former_terms is not None:
+        if isinstance(error, NotOpen) and write.before.terms is not None:
             self.mark(write.record, gone=True)
         write.arrives_by = 0.0
         self.finish(write, error)
@@ -275,13 +341,13 @@ class OrderStore:
         return replace(record.info or reply, symbol=record.symbol, client_order_id=name, status=reply.status)
 
     def lose(self, write: Write) -> bool:
-        """No reply will tell what became of a write. Returns whether word of the order already has."""
-        write.lost = True
+        """No reply will tell what became of a write. Returns whether an update of the order already has."""
+        write.enter(LOST)
         self._changed(write.record)
         return self.settle(write)
 
     def settle(self, write: Write) -> bool:
-        """End a write on the word that proves it, if there is any."""
+        """End a write on the update that proves it, if there is any."""
         record = write.proof
         if record is None or (view := record.view()) is None:
             return False
@@ -304,7 +370,6 @@ class OrderStore:
         self._changed(write.record)
         if first:
             self.on_result(write)
-            self._trim()
 
     def drop(self, write: Write) -> None:
         """A write can have no more effect."""
@@ -324,7 +389,7 @@ class OrderStore:
     def _identify(
         self, symbol: str, algo: bool, order_id: int, name: str | None, placement: Write | None
     ) -> OrderRecord:
-        """The record that word is about. A client id that callers may reuse identifies nothing."""
+        """The record that an update is about. A client id that callers may reuse identifies nothing."""
         record = self._by_id.get((symbol, algo, order_id))
         if record is not None and record.client_order_id is None and record.fills and name:
             record = self._merge(record, name)
@@ -376,7 +441,7 @@ class OrderStore:
         if record is placement.record:
             return True
         if record.placed_ms:
-            return placement.told == "resolve" and record.placed_ms == placement.earliest_ms
+            return placement.reports_to == "resolve" and record.placed_ms == placement.departure.earliest_ms
         return not any(
             other.action == "place" and other.proof is record and other.record is not placement.record
             for other in self.writes_on(record)
@@ -384,8 +449,8 @@ class OrderStore:
         )
 
     def _bind(self, placement: Write, record: OrderRecord) -> None:
-        """The order is this placement's. If word of it came first under a reused id, two records become one."""
-        record.placed_ms, blank = placement.earliest_ms, placement.record
+        """The order is this placement's. If an update came first under a reused id, two records become one."""
+        record.placed_ms, blank = placement.departure.earliest_ms, placement.record
         if blank is record:
             return
         placement.record = record
@@ -411,8 +476,10 @@ class OrderStore:
                 self.mark(other, unsure=True)  # it may have triggered, which COIN-M may not announce
 
     def _changed(self, record: OrderRecord) -> None:
-        if (rests := record.rests) != (record in self.resting[record.symbol]):
-            self._index(record, rests)
+        if rests := record.rests:
+            self.resting[record.symbol][record] = None
+        else:
+            self.resting[record.symbol].pop(record, None)
         if rests != record.deposited and (info := record.info) is not None:
             if not rests:
                 self._vacate(record)
@@ -423,28 +490,28 @@ class OrderStore:
         for observer in self.observers:
             observer(record)
 
-    def _index(self, record: OrderRecord, rests: bool) -> None:
-        if rests:
-            self.resting[record.symbol][record] = None
-        else:
-            self.resting[record.symbol].pop(record, None)
-
     def _vacate(self, record: OrderRecord) -> None:
         record.deposited = False
         self.on_vacate(record.book)
 
-    def _trim(self) -> None:
+    def trim(self) -> None:
+        """Forget the oldest records that nobody needs, a few dozen at a time, which costs each of them less."""
         records = self._records
-        for _ in range(2):
-            if len(records) < _KEPT + self.extra_room:
-                break
-            if self._is_needed(oldest := next(iter(records))):
-                records.move_to_end(oldest)
-            else:
-                self._forget(oldest)
+        if (excess := len(records) - _KEPT - self.extra_room) >= _FORGOTTEN_AT_ONCE and len(
+            records
+        ) >= self._trim_at:
+            for record in list(itertools.islice(records, min(2 * excess, 4 * _FORGOTTEN_AT_ONCE))):
+                if self._is_needed(record):
+                    records.move_to_end(record)
+                elif excess:
+                    self._forget(record)
+                    excess -= 1
+                else:
+                    break
+            self._trim_at = len(records) + _FORGOTTEN_AT_ONCE if excess else 0
 
     def _keep(self, record: OrderRecord) -> OrderRecord:
-        self._trim()
+        self.trim()
         self._records[record] = None
         if record.order_id is not None:
             self._by_id[record.symbol, record.algo, record.order_id] = record
@@ -460,18 +527,18 @@ class OrderStore:
         return record.quoted or (self.streaming and record.rests) or bool(record.waiters)
 
     def _forget(self, record: OrderRecord) -> None:
+        symbol = record.symbol
         self._records.pop(record, None)
-        self._index(record, False)
+        self.resting[symbol].pop(record, None)
         if record.deposited:
             self._vacate(record)
         for write in record.writes:
             self.writes.pop(write, None)
-        if self.get(record.symbol, record.algo, record.order_id) is record:
-            del self._by_id[record.symbol, record.algo, record.order_id or 0]
-        key = record.symbol, record.client_order_id or ""
-        if record in (namesakes := self.namesakes(*key)):
+        if self._by_id.get(number := (symbol, record.algo, record.order_id or 0)) is record:
+            del self._by_id[number]
+        if record in (namesakes := self._by_name.get(name := (symbol, record.client_order_id or ""), [])):
             namesakes.remove(record)
             if not namesakes:
-                del self._by_name[key]
+                del self._by_name[name]
         if self.on_forget is not None:
             self.on_forget(record)

@@ -8,7 +8,7 @@ from collections.abc import Coroutine
 from typing import Any
 
 from binance_orders._orders.cancelling import Cancel, Cancelling
-from binance_orders._orders.record import OrderRecord, Write
+from binance_orders._orders.record import OrderRecord, Role, Write
 from binance_orders._orders.sender import Sender
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
@@ -76,7 +76,7 @@ class Sweep:
             record = write.record
             if (
                 write.action != "cancel"
-                and not write.spared
+                and write.role is not Role.FLATTENS
                 and record.symbol == self._symbol
                 and record.algo in self._books
             ):

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from binance_orders._governor.lanes import ENTRY, EXIT
-from binance_orders._orders.record import Action, Terms, Write
+from binance_orders._orders.record import LOST, Action, Before, Departure, Terms, Write
 from binance_orders._orders.store import OrderStore
 from binance_orders.errors import InvalidOrder, OutcomeUnknown
 
@@ -53,17 +53,17 @@ def error_for(write: Write, market: str, cause: str) -> OutcomeUnknown:
         write.order_id,
         write.client_order_id,
         record.algo,
-        write.earliest_ms,
-        write.latest_ms,
+        write.departure.earliest_ms,
+        write.departure.latest_ms,
         not record.unique,
-        write.former_holder,
+        write.before.holder,
         *msgspec.structs.astuple(_terms_of(write)),
     )
     error = OutcomeUnknown(
         f"the order may {_MAY_BE[write.action]}: {cause}", client_order_id=write.client_order_id
     )
     error.action, error.symbol, error.order_id = write.action, record.symbol, write.order_id
-    error._claim = msgspec.to_builtins(msgspec.structs.replace(stored, former_terms=write.former_terms))
+    error._claim = msgspec.to_builtins(msgspec.structs.replace(stored, former_terms=write.before.terms))
     return error
 
 
@@ -84,7 +84,8 @@ def restore(error: OutcomeUnknown, market: str, store: OrderStore) -> Write:
             record
             for record in store.namesakes(symbol, name)
             if any(
-                it.action == "place" and (it.earliest_ms, _terms_of(it)) == (stored.earliest_ms, terms)
+                it.action == "place"
+                and (it.departure.earliest_ms, _terms_of(it)) == (stored.earliest_ms, terms)
                 for it in record.writes
             )
         )
@@ -101,14 +102,12 @@ def restore(error: OutcomeUnknown, market: str, store: OrderStore) -> Write:
         EXIT if stored.action == "cancel" else ENTRY,
         store.now(),
         terms,
-        wanted=False,
-        lost=True,
+        reports_to="resolve",
+        delivery=LOST,
+        departure=Departure(0, stored.earliest_ms, stored.latest_ms),
+        before=Before(0, stored.former_terms, stored.former_holder),
+        may_retry=False,
         none_open=True,
-        earliest_ms=stored.earliest_ms,
-        latest_ms=stored.latest_ms,
-        former_terms=stored.former_terms,
-        former_holder=stored.former_holder,
-        told="resolve",
     )
     store.add(write)
     return write

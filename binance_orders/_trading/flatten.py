@@ -14,7 +14,7 @@ from binance_orders._governor.lanes import EXIT
 from binance_orders._model.order import Order, only_reduces
 from binance_orders._model.replies import OrderInfo, Position
 from binance_orders._model.values import plain
-from binance_orders._orders.record import OrderRecord, Write, can_rest
+from binance_orders._orders.record import OrderRecord, Role, Write, can_rest
 from binance_orders._session.tasks import all_of, stop
 from binance_orders._trading import closing, probe
 from binance_orders._trading.desk import Desk
@@ -115,7 +115,7 @@ class Flatten:
             if (
                 write.action != "cancel"
                 and self._is_meant(write.record.symbol)
-                and not (is_stop or write.spared)
+                and not (is_stop or write.role is Role.FLATTENS)
             ):
                 desk.sender.withdraw(write, Withdrawn("not sent: flatten is under way"))
 
@@ -297,7 +297,12 @@ class Flatten:
         await find()
         side = "SELL" if order.side == "BUY" else "BUY"
         await probe.until_reads_reach(
-            desk, write.latest_ms, order.symbol, side, order.position_side, lambda: record.info is not None
+            desk,
+            write.departure.latest_ms,
+            order.symbol,
+            side,
+            order.position_side,
+            lambda: record.info is not None,
         )
         await find()
 

@@ -60,13 +60,21 @@ class Channel(WSListener):
     def _is_late(self) -> bool:
         return self.is_open and self._timer is not None and self._loop.time() > self._timer.when() + _STALL
 
-    def send(self, frame: bytes) -> bool:
-        """Write a text frame before returning, unless the connection is known to have ended."""
-        transport = self._transport
+    @property
+    def can_send(self) -> bool:
+        """False once the connection is known to have ended."""
         # A failed write closes the transport at once, but `on_ws_disconnected` comes a turn later.
-        if transport is None or not self.is_open or transport.underlying_transport.is_closing():
+        return (
+            self.is_open
+            and self._transport is not None
+            and not self._transport.underlying_transport.is_closing()
+        )
+
+    def send(self, frame: bytes) -> bool:
+        """Write a text frame before returning, if it `can_send`."""
+        if not self.can_send or self._transport is None:
             return False
-        transport.send(_TEXT, frame)
+        self._transport.send(_TEXT, frame)
         return True
 
     def end(self, reason: str) -> None:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+
+import msgspec
 
 from binance_orders._wire.decode import Body
 from binance_orders._wire.encode import Params
@@ -15,8 +16,7 @@ MAX_REPLY_BYTES = 16 * 1024 * 1024
 DEADLINE_GRACE = 0.5
 
 
-@dataclass(slots=True, eq=False, repr=False)
-class Request:
+class Request(msgspec.Struct, eq=False):
     """Transports fill it in, and raise nothing but cancellation.
 
     A request has left once its bytes are handed to a connection, and `sent_at` is 0 until then. Just before

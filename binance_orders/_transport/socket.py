@@ -50,19 +50,22 @@ class ApiSocket:
 
     def send(self, request: Request, on_end: Callable[[], None]) -> bool:
         """Write a request now, and call `on_end` when it has ended. False if it cannot go on this socket."""
-        method = request.endpoint.socket_method
-        if method is None or self._clock.now() > request.deadline + DEADLINE_GRACE:
+        method, payload = request.endpoint.socket_method, request.payload
+        if (
+            method is None
+            or isinstance(payload, str)
+            or self._clock.now() > request.deadline + DEADLINE_GRACE
+        ):
             return False
-        if self.retired.done() or not self.channel.is_open:
-            return False
-        if (request.prepare and not request.prepare(request)) or isinstance(request.payload, str):
-            return False
-        if (written := self.write(method, request.payload)) is not None:
+        if (written := self.write(method, payload, request)) is not None:
             self.expect(written, request, on_end)
         return written is not None
 
-    def write(self, method: str, payload: encode.Params) -> Written | None:
-        """Stamp, sign and write, if this socket can. `expect` must follow before the event loop runs again."""
+    def write(self, method: str, payload: encode.Params, request: Request | None = None) -> Written | None:
+        """Stamp, sign and write, if this socket can. `expect` must follow before the event loop runs again.
+
+        A `request` is prepared only once nothing else can keep it from leaving.
+        """
         if self.retired.done():
             return None
         now = self._clock.now()
@@ -74,6 +77,12 @@ class ApiSocket:
             if encode.is_ambiguous(signed):
                 return None
             params["signature"] = self._credentials._sign(signed)
+        if (
+            request is not None
+            and request.prepare
+            and not (self.channel.can_send and request.prepare(request))
+        ):
+            return None
         request_id = str(next(self._serial))
         if not self.channel.send(frames.request(request_id, method, params)):
             return None

@@ -10,7 +10,7 @@ from binance_orders._governor.lanes import EXIT
 from binance_orders._model.order import only_reduces
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.ids import ENTRY
-from binance_orders._orders.record import can_rest
+from binance_orders._orders.record import SWEPT, can_rest
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._trading import closing, probe
 from binance_orders._trading.brackets.legs import EXITS, Leg, Legs, Status
@@ -33,7 +33,12 @@ def is_crowded(desk: Desk, legs: Legs, holding: Holding, share: Decimal) -> bool
 def lapsed_by_accident(desk: Desk, leg: Leg, countdown: Countdown | None) -> bool:
     """Whether an exit has gone with no sign that anyone meant it to: unseen, or as a dead-man switch fired."""
     info, session = leg.info, desk.session
-    if info is None or leg.record is None or leg.record.swept or info.status not in ("CANCELED", "CLOSED"):
+    if (
+        info is None
+        or leg.record is None
+        or leg.record.presence is SWEPT
+        or info.status not in ("CANCELED", "CLOSED")
+    ):
         return False
     if info.status == "CLOSED":
         return True
@@ -61,7 +66,7 @@ async def seek(desk: Desk, legs: Legs, leg: Leg, is_sure: Callable[[], bool]) ->
 
     if await find():
         return
-    time = leg.handle._placement.latest_ms if leg.handle else leg.arrives_by_ms
+    time = leg.handle._placement.departure.latest_ms if leg.handle else leg.arrives_by_ms
     await probe.until_reads_reach(desk, time, legs.symbol, legs.exit_side, legs.position_side, has_shown)
     if has_shown() or await find():
         return

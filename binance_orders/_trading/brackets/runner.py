@@ -14,7 +14,7 @@ from binance_orders._model.hooks import log
 from binance_orders._model.order import Order
 from binance_orders._model.values import EXACT, exact
 from binance_orders._orders.ids import CLOSE, ENTRY, STOP, TARGET
-from binance_orders._orders.record import ZERO
+from binance_orders._orders.record import ZERO, Role
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._trading import closing
 from binance_orders._trading.brackets import errands, plan
@@ -277,7 +277,10 @@ class Runner:
         """Send one of its orders."""
         write = desk.placing.write(order, client_order_id=(name := self.legs.next_name(role)))
         leg = Leg(role, name, order.quantity or ZERO, trigger, desk.handle_for(write))
-        write.told, write.protects = "caller", role == STOP and bool(self.share.size)
+        write.reports_to, write.role = (
+            "caller",
+            Role.GUARDS if role == STOP and self.share.size else Role.ORDINARY,
+        )
         if role == ENTRY:
             self.legs.entry = leg
         else:

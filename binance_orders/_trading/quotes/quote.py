@@ -88,8 +88,10 @@ class Quote:
 
     def confirmed(self) -> Terms | None:
         """Its order's terms, as the exchange last gave them."""
-        info = self.record and self.record.info
-        return (info.price or ZERO, self._unfilled(info.orig_qty)) if info else None
+        if (record := self.record) is None or (info := record.info) is None:
+            return None
+        is_untouched = not (record.filled or info.executed_qty)
+        return info.price or ZERO, (info.orig_qty or ZERO) if is_untouched else self._unfilled(info.orig_qty)
 
     def expected(self) -> Terms | None:
         """Its order's terms once the writes under way have succeeded; `None` if it has no order."""
