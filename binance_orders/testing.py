@@ -55,6 +55,11 @@ def binance_client_options() -> dict[str, Any]:
 async def _binance_time(request: pytest.FixtureRequest) -> AsyncIterator[VirtualTime | None]:
     """A simulator reads its clock as it starts, so that is set first, whichever fixture a test names first."""
     is_wanted = "binance_virtual_time" in request.fixturenames
+    marker = request.node.get_closest_marker("asyncio")
+    if is_wanted and marker is not None and marker.kwargs.get("loop_scope", "function") != "function":
+        pytest.fail(
+            "binance_virtual_time needs a loop for each test; on a shared one, enter VirtualTime", False
+        )
     with VirtualTime(asyncio.get_running_loop()) if is_wanted else contextlib.nullcontext() as time:
         yield time
 

@@ -72,7 +72,7 @@ async def _list(exchange: PrivateExchange, public: Client, symbols: list[str]) -
             exchange.sim.time(), symbol, 0, (best.bid_price, best.bid_qty), (best.ask_price, best.ask_qty)
         )
         markets[symbol] = Market(exchange.state, instrument, [top], is_new=False)
-        markets[symbol].expect(Trade, Mark)
+        markets[symbol].expect(Ticker, Trade, Mark)
     return markets
 
 

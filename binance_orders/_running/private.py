@@ -50,6 +50,10 @@ class PrivateExchange:
         wallets.clear()
         wallets.default_factory = Decimal
         for it in listed.values():
+            if self._balance is None and not (it.contract_size or "USD" in it.margin_asset):
+                raise ConfigurationError(
+                    f"{it.symbol} is margined in {it.margin_asset}: give a `balance` in that"
+                )
             usual = round(_USUAL_BALANCE_USD / it.mark, 8) if it.contract_size else _USUAL_BALANCE_USD
             wallets.setdefault(it.margin_asset, self._balance or usual)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from decimal import Decimal
 
 import msgspec
@@ -122,7 +123,9 @@ class Score:
     def _on_fill(self, fill: SimTrade) -> None:
         instrument = self._instruments[fill.symbol]
         self._fills.append(msgspec.convert(_render.trade(fill, instrument), Trade, strict=False))
-        self._note(instrument)
+        asyncio.get_running_loop().call_soon(
+            self._note, instrument
+        )  # once a liquidation's loss has been capped
 
     def _note(self, instrument: Instrument) -> None:
         account, now = self._account, self._now_ms()

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from binance_orders.sim import _events, _parse, _render
+import copy
+
+from binance_orders.sim import _events, _margin, _parse, _render
 from binance_orders.sim._call import Call, Routes
 from binance_orders.sim._candles import LENGTHS, MINUTE_MS
 from binance_orders.sim._feed import as_text, next_funding
+from binance_orders.sim._instruments import Instrument
 from binance_orders.sim._refusal import Refusal, invalid
 from binance_orders.sim._render import Json, text
 
@@ -195,11 +198,26 @@ def _set_leverage(call: Call) -> Json:
     instrument, leverage = call.instrument(), _parse.integer(call.params, "leverage")
     if not 1 <= leverage <= _MAX_LEVERAGE:
         raise Refusal(-4028, f"Leverage {leverage} is not valid")
+    if call.exchange.engine.enforces_margin and leverage < call.account.leverage_of(instrument.symbol):
+        _check_lower_leverage(call, instrument, leverage)
     call.account.leverage[instrument.symbol] = leverage
     change = {"ac": {"s": instrument.symbol, "l": leverage}}
     _events.publish(call.account, call.market, call.exchange.clock.ms(), "ACCOUNT_CONFIG_UPDATE", change)
     cap = "maxQty" if instrument.contract_size else "maxNotionalValue"
     return {"symbol": instrument.symbol, "leverage": leverage, cap: str(1_000_000_000 // leverage)}
+
+
+def _check_lower_leverage(call: Call, instrument: Instrument, leverage: int) -> None:
+    account, symbol = copy.copy(call.account), instrument.symbol
+    if symbol in account.isolated and any(
+        it.amount for key, it in account.holdings.items() if key[0] == symbol
+    ):
+        raise Refusal(
+            -4161, "Leverage reduction is not supported in Isolated Margin Mode with open positions."
+        )
+    account.leverage = account.leverage | {symbol: leverage}
+    if not _margin.is_covered(account, instrument.margin_asset, call.exchange.engine.instruments):
+        raise Refusal(-2028, "Leverage is smaller than permitted: insufficient margin balance.")
 
 
 def _set_margin_type(call: Call) -> Json:

@@ -122,6 +122,10 @@ class Engine:
         _parse.check_price_band(instrument, order.side, price)
         if not is_better(opposite(order.side), price, instrument.touch(order.side)):
             _require_fresh_prices(instrument)
+        if self.enforces_margin and not order.reduce_only:
+            changed = dataclasses.replace(order, quantity=quantity, price=price)
+            if not _margin.can_afford(account, changed, self.instruments):
+                raise Refusal(-2019, "Margin is insufficient.")
         order.quantity, order.price, order.price_match = quantity, price, match
         order.update_time = self._clock.ms()
         self._stats.modified += 1
@@ -162,11 +166,13 @@ class Engine:
         self.fill(account, order, order.quantity, order.price, maker=False)
 
     def liquidate_if_due(self, instrument: Instrument) -> None:
-        """A loss beyond the wallet falls on the insurance fund."""
+        """A loss beyond the margin falls on the insurance fund."""
         asset = instrument.margin_asset
         for account in self.accounts.values() if self.enforces_margin else ():
-            for order in (due := _margin.due_liquidations(account, asset, self.instruments)):
+            for order, most in (due := _margin.due_liquidations(account, asset, self.instruments)):
+                least = account.wallets[asset] - most
                 self.take_over(account, order, adl=False)
+                account.wallets[asset] = max(least, account.wallets[asset])
                 self._stats.liquidations += 1
             if due:
                 account.wallets[asset] = max(ZERO, account.wallets[asset])

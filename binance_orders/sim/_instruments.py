@@ -76,7 +76,7 @@ class Instrument:
     def quote_asset(self) -> str:
         if self.real_entry is not None:
             return str(self.real_entry["quoteAsset"])
-        return "USD" if self.contract_size else "USDC" if self.pair.endswith("USDC") else "USDT"
+        return "USD" if self.contract_size else next(filter(self.pair.endswith, ("USDC", "BTC")), "USDT")
 
     @property
     def base_asset(self) -> str:

@@ -24,34 +24,53 @@ def standing(account: Account, asset: str, instruments: Listed) -> tuple[Decimal
 
 
 def can_afford(account: Account, order: SimOrder, instruments: Listed) -> bool:
-    """Whether the equity covers the positions and every entry that rests, or one more order needs no more."""
-    asset = instruments[order.symbol].margin_asset
-    resting = [it for it in account.orders.all_open() if it.type == "LIMIT" and not it.reduce_only]
-    needed = _initial_margin(account, asset, instruments, [*resting, order])
-    equity = account.wallets[asset] + standing(account, asset, instruments)[0]
-    return needed <= max(equity, _initial_margin(account, asset, instruments, resting))
+    """Whether the equity covers the positions and every entry that rests, or this new or changed one needs no more."""
+    asset, resting = instruments[order.symbol].margin_asset, _entries(account)
+    after = [*(it for it in resting if it.order_id != order.order_id), order]
+    needed = _initial_margin(account, asset, instruments, after)
+    return needed <= max(
+        _equity(account, asset, instruments), _initial_margin(account, asset, instruments, resting)
+    )
 
 
-def due_liquidations(account: Account, asset: str, instruments: Listed) -> list[SimOrder]:
-    """The orders that close the positions whose margin is used up: each isolated one by itself, the rest together."""
+def is_covered(account: Account, asset: str, instruments: Listed) -> bool:
+    """Whether the equity covers the positions and every entry that rests."""
+    return _initial_margin(account, asset, instruments, _entries(account)) <= _equity(
+        account, asset, instruments
+    )
+
+
+def due_liquidations(account: Account, asset: str, instruments: Listed) -> list[tuple[SimOrder, Decimal]]:
+    """For the positions whose margin is used up: the order that closes each, and the most that it can lose.
+
+    An isolated one is judged by itself, and the rest together.
+    """
     isolated, cross, spare = [], [], account.wallets[asset]
     for side, holding, it in _held(account, asset, instruments):
         left = it.profit(holding.amount, holding.entry, it.mark)
         left -= MAINTENANCE * it.value(abs(holding.amount), it.mark)
         if it.symbol in account.isolated:
-            own = it.value(abs(holding.amount), holding.entry) / account.leverage_of(it.symbol)
+            own = round(it.value(abs(holding.amount), holding.entry) / account.leverage_of(it.symbol), 8)
             spare -= own
-            isolated += [(it.symbol, side, holding.amount)] * (own + left <= 0)
+            isolated += [(it.symbol, side, holding.amount, own)] * (own + left <= 0)
         else:
             spare += left
-            cross.append((it.symbol, side, holding.amount))
-    return [closing_order(*it) for it in isolated + cross * (spare <= 0)]
+            cross.append((it.symbol, side, holding.amount, Decimal("Infinity")))
+    return [(closing_order(*it[:3]), it[3]) for it in isolated + cross * (spare <= 0)]
 
 
 def closing_order(symbol: str, position_side: str, amount: Decimal) -> SimOrder:
     """The exchange's own order against this much of a position."""
     side = "SELL" if amount > 0 else "BUY"
     return SimOrder(symbol, "", side, "LIQUIDATION", abs(amount), position_side=position_side)
+
+
+def _equity(account: Account, asset: str, instruments: Listed) -> Decimal:
+    return account.wallets[asset] + standing(account, asset, instruments)[0]
+
+
+def _entries(account: Account) -> list[SimOrder]:
+    return [it for it in account.orders.all_open() if it.type == "LIMIT" and not it.reduce_only]
 
 
 def _held(account: Account, asset: str, instruments: Listed) -> Iterator[tuple[str, Holding, Instrument]]:

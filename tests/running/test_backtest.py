@@ -283,6 +283,7 @@ def test_funding_is_paid_once_where_the_data_has_it(tmp_path, sources):
         ("CROSSED", 1000, (60000, 70000, 50000, 70000), 56924),
         ("ISOLATED", 9000, (60000, 70000, 50000, 70000), 57229),
         ("CROSSED", 1000, 50000, 50000),
+        ("ISOLATED", 9000, 50000, 50000),
     ],
 )
 def test_a_position_is_liquidated_where_its_margin_ends(tmp_path, margin, balance, second_bar, price):
@@ -293,16 +294,48 @@ def test_a_position_is_liquidated_where_its_margin_ends(tmp_path, margin, balanc
 
     result = backtest(bot, bars(tmp_path, 60000, second_bar, 70000), balance=balance)
     assert (result.liquidations, result.positions, round(result.fills[1].price)) == (1, {}, price)
-    assert -1000 <= result.profit < -800 and result.funding == 0
+    assert -1000 <= result.profit < -800 and result.funding == 0 and result.max_drawdown <= 1000
+
+
+def test_a_position_that_opens_within_a_bar_is_liquidated_at_its_own_price(tmp_path):
+    result = backtest(holding(bid(59900, "0.3")), bars(tmp_path, (60000, 60000, 50000, 60000)), balance=1000)
+    assert [round(it.price, -1) for it in result.fills] == [59900, 56810]
+
+
+@pytest.mark.parametrize("working_type", ["CONTRACT_PRICE", "MARK_PRICE"])
+@pytest.mark.parametrize("goes_on", ["trades", "best prices"])
+def test_a_kind_of_data_that_ends_is_made_up_from_the_rest(tmp_path, goes_on, working_type):
+    async def bot(client):
+        await (await client.bracket(buy(), stop_loss=59000, working_type=working_type)).done()
+
+    events = [ticker(0, "59999.9", "60000.0"), trade(1, "60000.0"), mark(2, "60000", "0", 0)]
+    for step in range(1, 200):
+        price = 60000 - 10 * step
+        events.append(
+            trade(step * 1000, price) if goes_on == "trades" else ticker(step * 1000, price - 1, price + 1)
+        )
+    assert 58980 < backtest(bot, recording(tmp_path / "r", events)).fills[1].price < 59000
+
+
+def test_the_first_bar_after_the_last_trade_is_played(tmp_path):
+    trades = recording(tmp_path / "r", [trade(0, "60000.0"), trade(59_000, "60000.0")])
+    candles = bars(tmp_path, (60000, 60000, 50000, 60000), (60000, 60000, 58000, 60000))
+    assert [it.time for it in backtest(holding(bid(59000)), trades, candles).fills] == [START + 119_999]
 
 
 def test_resting_orders_hold_margin(tmp_path):
     async def bot(client):
         await client.set_leverage(S, 1)
-        await client.place(bid(59000))
+        first = await client.place(bid(59000))
         await client.place(Order.limit(S, "SELL", quantity="0.01", price=61000))
         with pytest.raises(bo.InsufficientMargin):
             await client.place(bid(59000))
+        with pytest.raises(bo.InsufficientMargin):
+            await client.modify(S, "BUY", quantity=1, price=59000, order_id=first.order_id)
+        await client.set_leverage(S, 20)
+        await client.place(buy("0.1"))
+        with pytest.raises(bo.Rejected, match="-2028"):
+            await client.set_leverage(S, 1)
 
     assert backtest(bot, bars(tmp_path, 60000), balance=1000).requests
 

@@ -14,7 +14,7 @@ from binance_orders.sim._replay.recorded import Bar
 
 
 def walk(engine: Engine, instrument: Instrument, to: Decimal) -> None:
-    """Move the prices without a gap, so that a stop or a liquidation on the way comes at its own price."""
+    """Move the prices without a gap, so that a fill, a stop or a liquidation on the way comes at its own price."""
     while instrument.last != to:
         low, high = sorted((instrument.last, to))
         levels = (_trigger(it, instrument) for it in _open_orders(engine, instrument))
@@ -108,9 +108,11 @@ def _held(engine: Engine, instrument: Instrument) -> Decimal:
 
 
 def _trigger(order: SimOrder, instrument: Instrument) -> Decimal:
-    """The price at which an order would fire now, or zero."""
-    if order.type not in CONDITIONAL_TYPES or not (order.callback_rate and order._extreme):
-        return order.trigger_price if order.type in CONDITIONAL_TYPES else ZERO
+    """The price at which an order would fire or fill now, or zero."""
+    if order.type not in CONDITIONAL_TYPES:
+        return order.price - instrument.tick if order.side == "BUY" else order.price + instrument.tick
+    if not (order.callback_rate and order._extreme):
+        return order.trigger_price
     sign = 1 if order.side == "BUY" else -1
     return _on_grid(order._extreme * (1 + sign * order.callback_rate / 100), instrument, up=sign > 0)
 

@@ -27,9 +27,7 @@ from binance_orders.sim._replay.recorded import (
 
 LOOK_AHEAD = 5_000  # events, for the first snapshots, and for what kinds of event there are
 _SAME_FUNDING_MS = 600_000  # a recording and an archive can both tell of it
-_QUIET_FOR = (
-    60.0  # after which a symbol's trades and best prices are taken to have ended, and its bars are played
-)
+_QUIET_FOR = 60.0  # after which a kind of data is taken to have ended, and is made up from the others
 _NO_DATA_YET = "PENDING_TRADING"
 _LARGEST_ORDER_USD, _HIGHEST_RISE = 5_000_000, 1000
 
@@ -57,6 +55,7 @@ def _new_instrument(symbol: str, levels: list[Level]) -> Instrument:
     (tick, step), price = _grid_of(levels), levels[0][0]
     size = None if "USD_" not in symbol else 100 if symbol.startswith("BTC") else 10
     new = Instrument(symbol, price, price, tick, step, Decimal(0 if size else 5), size)
+    new.min_notional *= "USD" in new.margin_asset
     most = math.ceil(_LARGEST_ORDER_USD / Decimal(size or price) / step) * step
     new.highest = max(new.max_price, _HIGHEST_RISE * price)
     new.lots = max(new.max_quantity(False), most), max(new.max_quantity(True), most)
@@ -73,13 +72,14 @@ class Market:
         self._instrument = instrument
         self.has_played_bars = False
         self.longest_gap = 0.0  # in seconds, with no data
-        self._has = {type(it) for it in first}
+        self._seen = {type(it): it.time for it in reversed(first)}  # when each kind last came, or first will
+        self._time = 0.0
         self._recent: deque[Change] = deque(maxlen=2_000)  # a snapshot is older than its place in the file
         self._joined = False
         self._bar: Bar | None = None  # the one that is being played
         self._covered_until = 0.0  # a bar that opens before this is skipped
         self._funding_due_ms = self._funded_ms = 0
-        if first and self._has <= {Bar, BarEnd}:
+        if first and self._seen.keys() <= {Bar, BarEnd}:
             instrument.candles.finest_ms = min(it.length_ms for it in first if isinstance(it, Bar))
         self._to_sample = LOOK_AHEAD if is_new else 0  # its first events may be too few to show its grid
         snapshot_id = next((it.update_id for it in first if isinstance(it, Snapshot)), math.inf)
@@ -104,8 +104,8 @@ class Market:
         return cls(exchange, listed[symbol], events, is_new=is_new)
 
     def expect(self, *kinds: type[Event]) -> None:
-        """Events of these kinds will come, and so need not be made up."""
-        self._has.update(kinds)
+        """Events of these kinds will always come, and so are never made up."""
+        self._seen |= dict.fromkeys(kinds, math.inf)
 
     def wait_for_data(self) -> None:
         """Refuse orders until its first event."""
@@ -117,7 +117,9 @@ class Market:
             self._pay_funding(round(1000 * event.time), event.rate)
             instrument.next_funding_ms = round(self._exchange.clock.ms() + int(event.hours * 3_600_000), -3)
             return
-        self._has.add(type(event))
+        self._time = time = event.time
+        if self._seen.get(type(event)) != math.inf:
+            self._seen[type(event)] = time
         if instrument.status == _NO_DATA_YET:
             instrument.status = "TRADING"
         if self._to_sample and (levels := _priced(event)):
@@ -126,6 +128,9 @@ class Market:
         if isinstance(event, Bar):
             self._open_bar(event)
         elif isinstance(event, BarEnd):
+            if self._bar is None and self._covered_until - _QUIET_FOR < event.bar.time:  # the finer data had ended
+                self._covered_until = event.bar.time
+                self._open_bar(event.bar)
             if event.bar is self._bar:
                 self._end_bar(event.bar)
         elif isinstance(event, Mark):
@@ -137,9 +142,22 @@ class Market:
             self._feed.mark_moved()
             self._exchange.revalue(instrument)
 
+    def _lacks(self, kind: type[Event]) -> bool:
+        """Whether the files have no events of a kind, or no more."""
+        return self._time > self._seen.get(kind, -math.inf) + _QUIET_FOR
+
+    def _has_book_ended(self, depth: Depth, traded_at: Decimal) -> bool:
+        """Best prices alone are soon given up if a trade shows them to be wrong, as the next replaces them whole."""
+        if (seen := max(self._seen.get(Ticker, 0.0), self._seen.get(Change, 0.0))) in (0.0, math.inf):
+            return False
+        is_wrong = not depth.whole and not depth.top["BUY"][0] <= traded_at <= depth.top["SELL"][0]
+        return self._time > seen + (1.0 if is_wrong else _QUIET_FOR)
+
     def _play_trade(self, trade: Trade) -> None:
         instrument, side = self._instrument, "BUY" if trade.buyer_is_maker else "SELL"
         instrument.trade_id = trade.id
+        if instrument.depth is not None and self._has_book_ended(instrument.depth, trade.price):
+            self._exchange.centre_book(instrument, trade.price)
         self._set_last(trade.price)
         self._feed.trade(instrument, trade.quantity, trade.buyer_is_maker)
         self._engine.pass_by(instrument, {"BUY": trade.price, "SELL": trade.price}, side, trade.quantity)
@@ -150,7 +168,7 @@ class Market:
         if isinstance(event, Ticker):
             self._feed.ticker(instrument, event.update_id + self._shift)
         self._engine.join_queues(instrument)
-        if Trade not in self._has:
+        if self._lacks(Trade):
             touches = {side: instrument.touch(side) for side in ("BUY", "SELL")}
             self._set_last(instrument.on_grid(sum(touches.values()) / Decimal(2)))
             self._feed.chart(instrument, None)
@@ -214,7 +232,7 @@ class Market:
 
     def _set_last(self, price: Decimal) -> None:
         instrument = self._instrument
-        if Mark not in self._has:
+        if self._lacks(Mark):
             instrument.mark = price
         if instrument.depth is None:
             self._exchange.centre_book(instrument, price)

@@ -62,7 +62,7 @@ class Replay:
                 own = [it for it in opening if it.symbol == name]
                 later[name] = min(later.get(name, own), own, key=lambda it: it[0].time)
         try:
-            merged = heapq.merge(*self._sources, key=lambda it: (it.time, type(it) is not Trade))
+            merged = heapq.merge(*self._sources, key=lambda it: (it.time, type(it) is not Trade, it.symbol))
             self._rest = _while_priced(merged)
             self._start = list(itertools.islice(self._rest, LOOK_AHEAD))
             if not self._start:
