@@ -19,6 +19,9 @@ async def main(client: Client) -> None:
     async with client.candles(SYMBOL, "1m", history=SLOW) as candles:
         print(f"Following {SYMBOL}")
         async for candle in candles:
+            if client.halted:
+                print(f"Halted: {client.halted}")
+                return  # a trade that is open keeps its stop and its target
             closes.append(candle.close)
             if len(closes) < SLOW:
                 continue
