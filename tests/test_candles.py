@@ -8,7 +8,8 @@ import pytest
 from helpers import at_second, until
 
 import binance_orders as bo
-from binance_orders.sim import Fault, _candles
+from binance_orders.sim import Fault
+from binance_orders.sim._state import candles
 
 S = "BTCUSDT"
 
@@ -119,9 +120,9 @@ async def test_rows_that_the_exchange_lacks_are_filled_in_flat(sim, client, symb
     await asyncio.sleep(120)
     await trade_for(sim, symbol, [60_002])
     for name in ("first", "last"):
-        real = getattr(_candles.Candles, name)
+        real = getattr(candles.Candles, name)
         only_traded = lambda *it, real=real: [row for row in real(*it) if row.volume.trades]  # noqa: E731
-        monkeypatch.setattr(_candles.Candles, name, only_traded)
+        monkeypatch.setattr(candles.Candles, name, only_traded)
     await asyncio.sleep(10)
     seen = []
     async with client.candles(symbol, "1m", history=4, on_update=seen.append):

@@ -164,10 +164,10 @@ async def test_the_doctor_says_how_to_mend(doctor, sim):
 
 @pytest.mark.real_time
 async def test_the_doctor_explains_a_refused_timestamp(doctor, monkeypatch):
-    from binance_orders.sim import _keys
+    from binance_orders.sim._state import signatures
 
-    check = _keys.check_timestamp
-    monkeypatch.setattr(_keys, "check_timestamp", lambda params, now_ms: check(params, now_ms + 60_000))
+    check = signatures.check_timestamp
+    monkeypatch.setattr(signatures, "check_timestamp", lambda params, now_ms: check(params, now_ms + 60_000))
     code, shown = await doctor()
     assert (code, "-1021" in shown, "recv_window" in shown) == (1, True, True)
 

@@ -9,7 +9,7 @@ from helpers import bid, buy, end, spend_the_window, stop, takes
 import binance_orders as bo
 from binance_orders import Order
 from binance_orders.sim import Fault
-from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._state.refusal import Refusal
 
 S = "BTCUSDT"
 STOP_LIMIT = Order.stop(S, "BUY", quantity=1, trigger_price=60100, price=60050)

@@ -15,7 +15,7 @@ from helpers import bid, buy, stop, until
 import binance_orders as bo
 from binance_orders import Order
 from binance_orders._bench.strategy import RISK, make_market
-from binance_orders.sim import _feed
+from binance_orders.sim._state import feed
 
 START = 1_723_161_255_000
 TICKERS = "update_id,best_bid_price,best_bid_qty,best_ask_price,best_ask_qty,transaction_time,event_time"
@@ -74,7 +74,7 @@ async def test_the_book_follows_a_recorded_market_and_is_never_wrong(
     sim, connect, recordings, monkeypatch, name, dropping
 ):
     market, symbol, last_id, end = RECORDINGS[name]
-    client, chance, send, tops = await connect(market=market), random.Random(1), _feed.Feed._send, []
+    client, chance, send, tops = await connect(market=market), random.Random(1), feed.Feed._send, []
     with gzip.open(recordings / name) as lines:
         tickers = [json.loads(it[20:])["data"] for it in lines if b"@bookTicker" in it]
     ids = [it["u"] for it in tickers]
@@ -83,7 +83,7 @@ async def test_the_book_follows_a_recorded_market_and_is_never_wrong(
         if not (dropping and kind == "depthUpdate" and chance.random() < 0.002):
             send(self, instrument, kind, fields)
 
-    monkeypatch.setattr(_feed.Feed, "_send", lossy)
+    monkeypatch.setattr(feed.Feed, "_send", lossy)
     sim.prepare_replay(recordings / name)
     async with client.order_book(
         symbol, on_update=lambda it: tops.append((it.last_update_id, *it.bids(1)[0], *it.asks(1)[0]))

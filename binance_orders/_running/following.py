@@ -17,10 +17,10 @@ from binance_orders._model.rules import SymbolRules
 from binance_orders._running.private import PrivateExchange, market_of
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim._instruments import BAND, Instrument
 from binance_orders.sim._replay.market import Market
 from binance_orders.sim._replay.recorded import Mark, Ticker, Trade
 from binance_orders.sim._replay.recordings import Recording
+from binance_orders.sim._state.symbols import BAND, Instrument
 
 _OF_THE_FEED = ("environment", "base_url", "proxy", "ssl")
 

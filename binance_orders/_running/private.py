@@ -12,7 +12,7 @@ from binance_orders._market.subscription import Market
 from binance_orders._wire.credentials import Credentials
 from binance_orders.errors import ConfigurationError
 from binance_orders.sim import Simulator
-from binance_orders.sim._instruments import amount
+from binance_orders.sim._state.symbols import amount
 
 _NOWHERE = "http://simulator.invalid"
 _USUAL_BALANCE_USD = Decimal(10_000)

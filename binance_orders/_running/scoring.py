@@ -12,9 +12,10 @@ from binance_orders._model.replies import OrderInfo, Trade
 from binance_orders._running.private import PrivateExchange
 from binance_orders._running.result import Backtest, EquityPoint
 from binance_orders.errors import BudgetTimeout, OrderError
-from binance_orders.sim import SimTrade, _margin, _render
-from binance_orders.sim._instruments import Instrument
+from binance_orders.sim import SimTrade
 from binance_orders.sim._replay.player import Replay
+from binance_orders.sim._state import margins, render
+from binance_orders.sim._state.symbols import Instrument
 
 _ZERO = Decimal(0)
 _MOST_SPANS = 1_000
@@ -122,7 +123,7 @@ class Score:
 
     def _on_fill(self, fill: SimTrade) -> None:
         instrument = self._instruments[fill.symbol]
-        self._fills.append(msgspec.convert(_render.trade(fill, instrument), Trade, strict=False))
+        self._fills.append(msgspec.convert(render.trade(fill, instrument), Trade, strict=False))
         asyncio.get_running_loop().call_soon(
             self._note, instrument
         )  # once a liquidation's loss has been capped
@@ -130,7 +131,7 @@ class Score:
     def _note(self, instrument: Instrument) -> None:
         account, now = self._account, self._now_ms()
         gains = {
-            asset: account.wallets[asset] + _margin.standing(account, asset, self._instruments)[0] - opening
+            asset: account.wallets[asset] + margins.standing(account, asset, self._instruments)[0] - opening
             for asset, opening in self._opening.items()
         }
         equity = self._start + self._in_one_asset(gains)

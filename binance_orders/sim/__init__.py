@@ -3,11 +3,11 @@
 It shares no counting, signing or validation code with the client, so a mistake in one shows in the other.
 """
 
-from binance_orders.sim._faults import Fault
-from binance_orders.sim._meter import SimLimits
-from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
 from binance_orders.sim._replay.player import Replayed
 from binance_orders.sim._simulator import Amount, File, Simulator
+from binance_orders.sim._state.faults import Fault
+from binance_orders.sim._state.meter import SimLimits
+from binance_orders.sim._state.records import SimOrder, SimRequest, SimTrade, Stats
 
 __all__ = [
     "Amount",

@@ -14,18 +14,19 @@ from ssl import SSLContext
 from typing import Self, TypeAlias
 
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim import _control, _keys, _margin, _tls
-from binance_orders.sim._account import Drop
-from binance_orders.sim._exchange import Exchange
-from binance_orders.sim._faults import TRANSIENT, Fault, Injection
-from binance_orders.sim._gateway import Gateway
-from binance_orders.sim._instruments import Instrument, amount, flag
-from binance_orders.sim._meter import SimLimits
-from binance_orders.sim._records import SimOrder, SimRequest, SimTrade, Stats
-from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._api import certificates, control_routes
+from binance_orders.sim._api.gateway import Gateway
+from binance_orders.sim._api.server import HOST, Server, checked_host, reachable
 from binance_orders.sim._replay.player import Replay, Replayed
-from binance_orders.sim._replica import Replica
-from binance_orders.sim._server import HOST, Server, checked_host, reachable
+from binance_orders.sim._state import margins, signatures
+from binance_orders.sim._state.account import Drop
+from binance_orders.sim._state.exchange import Exchange
+from binance_orders.sim._state.faults import TRANSIENT, Fault, Injection
+from binance_orders.sim._state.meter import SimLimits
+from binance_orders.sim._state.records import SimOrder, SimRequest, SimTrade, Stats
+from binance_orders.sim._state.refusal import Refusal
+from binance_orders.sim._state.replica import Replica
+from binance_orders.sim._state.symbols import Instrument, amount, flag
 
 Amount: TypeAlias = str | int | float | Decimal
 """A price, a quantity or a balance for the simulator."""
@@ -76,12 +77,12 @@ class Simulator:
         self._exchange.engine.stops_need_position = flag("stops_need_position", stops_need_position)
         self._exchange.engine.limits_block_closes = flag("limits_block_closes", limits_block_closes)
         self._server = Server(
-            Gateway(self._exchange), checked_host(host), port, partial(_control.handle, self)
+            Gateway(self._exchange), checked_host(host), port, partial(control_routes.handle, self)
         )
         self._host = reachable(self._server.host)
         self._trusting: SSLContext | None = None
         if tls is not False:
-            self._server.tls, self._trusting = _tls.contexts(None if tls is True else tls, self._host)
+            self._server.tls, self._trusting = certificates.contexts(None if tls is True else tls, self._host)
         self.set_latency(latency)
         self.step_clock(clock_offset)
         self.add_key(self.api_key, secret=self.secret)
@@ -134,9 +135,9 @@ class Simulator:
         """Register an HMAC `secret`, or an RSA or Ed25519 `public_key` in PEM form."""
         owner = self._exchange.account(account)
         if secret is not None and public_key is None:
-            self._exchange.keys[api_key] = _keys.hmac_key(owner, secret)
+            self._exchange.keys[api_key] = signatures.hmac_key(owner, secret)
         elif public_key is not None and secret is None:
-            self._exchange.keys[api_key] = _keys.public_key(owner, public_key)
+            self._exchange.keys[api_key] = signatures.public_key(owner, public_key)
         else:
             raise ConfigurationError("give either secret or public_key")
 
@@ -412,7 +413,7 @@ class Simulator:
         size = abs(held) if quantity is None else amount("quantity", quantity)
         if not 0 < size <= abs(held):
             raise ConfigurationError(f"cannot liquidate {size} of a {name} {side} position of {held}")
-        order = _margin.closing_order(name, side.upper(), size.copy_sign(held))
+        order = margins.closing_order(name, side.upper(), size.copy_sign(held))
         self._exchange.engine.take_over(self._exchange.account(account), order, adl=flag("adl", adl))
 
     def reject_triggers(self, times: int = 1) -> None:

@@ -171,7 +171,7 @@ async def test_a_refused_key_may_be_a_portfolio_margin_one(connect):
 async def test_the_full_listing(loop, captures, monkeypatch):
     captured = captures("replies/usdm-exchange-info-full.json")
     whole = captured.get("body", captured)
-    monkeypatch.setattr("binance_orders.sim._account_api._exchange_info", lambda call: whole)
+    monkeypatch.setattr("binance_orders.sim._api.account_routes._exchange_info", lambda call: whole)
     async with (
         Simulator() as sim,
         bo.Client(None, base_url=sim.url) as client,

@@ -9,7 +9,8 @@ import pytest
 from helpers import end, takes, until
 
 import binance_orders as bo
-from binance_orders.sim import Fault, _gateway
+from binance_orders.sim import Fault
+from binance_orders.sim._api import gateway
 
 BOTH = ["BTCUSDT", "ETHUSDT"]
 
@@ -35,7 +36,7 @@ async def moving(sim):
 
 @pytest.fixture(params=["with ids", "without ids"])
 def ids(request, monkeypatch):
-    execute = _gateway.Gateway._execute
+    execute = gateway.Gateway._execute
 
     def without(self, inbound, *arguments):
         body = execute(self, inbound, *arguments)
@@ -44,7 +45,7 @@ def ids(request, monkeypatch):
         return body
 
     if request.param == "without ids":
-        monkeypatch.setattr(_gateway.Gateway, "_execute", without)
+        monkeypatch.setattr(gateway.Gateway, "_execute", without)
 
 
 def of(events, symbol):

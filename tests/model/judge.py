@@ -7,8 +7,8 @@ from unittest import mock
 
 from fake_time import now
 
-from binance_orders.sim import _events
-from binance_orders.sim._records import STOP_TRIGGERED
+from binance_orders.sim._state import user_events
+from binance_orders.sim._state.records import STOP_TRIGGERED
 
 _LEG = re.compile(r"(bot\.1[0-9a-z]{10})([estx])([0-9a-f]+)(-[0-9a-f]+|[A-Z]..)").fullmatch
 
@@ -79,14 +79,14 @@ class Judge:
         self._holders = defaultdict(list)  # by position side, in the order of their first fills
 
     def watch(self, stack):
-        changed = _events.order_changed
+        changed = user_events.order_changed
 
         def on_change(account, instrument, order, what, fill=None):
             if order._expiry_reason != STOP_TRIGGERED:
                 self._note(order, fill)
             changed(account, instrument, order, what, fill)
 
-        stack.enter_context(mock.patch.object(_events, "order_changed", on_change))
+        stack.enter_context(mock.patch.object(user_events, "order_changed", on_change))
 
     def _note(self, order, fill):
         name, role = leg_of(order.client_order_id)

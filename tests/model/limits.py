@@ -11,7 +11,7 @@ from fake_time import now
 
 import binance_orders as bo
 from binance_orders import Order
-from binance_orders.sim import _events
+from binance_orders.sim._state import user_events
 from model import positions
 from model.judge import leg_of
 from model.positions import MENDED, PRICE, PROMPT
@@ -126,13 +126,13 @@ class Run(positions.Run):
 
     def watch(self, stack):
         super().watch(stack)
-        changed = _events.order_changed
+        changed = user_events.order_changed
 
         def on_change(account, instrument, order, what, fill=None):
             self.note(order, fill)
             changed(account, instrument, order, what, fill)
 
-        stack.enter_context(mock.patch.object(_events, "order_changed", on_change))
+        stack.enter_context(mock.patch.object(user_events, "order_changed", on_change))
 
     def note(self, order, fill):
         ours, sign = order.client_order_id.startswith("bot."), 1 if order.side == "BUY" else -1

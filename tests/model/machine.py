@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 
 import binance_orders as bo
-from binance_orders.sim import Fault, SimLimits, Simulator, _order_api
-from binance_orders.sim._call import Call
+from binance_orders.sim import Fault, SimLimits, Simulator
+from binance_orders.sim._api import order_routes
+from binance_orders.sim._api.call import Call
 from model.desk import STALE_AFTER, Desk, S
 from model.trades import B, Trades
 from model.truth import Truth
@@ -141,7 +142,7 @@ class Machine(RuleBasedStateMachine):
             if chance.random() < 0.15:  # another program buys
                 call = Call(self.sim._exchange, "fapi", {}, self.sim._exchange.account("main"))
                 params = {"symbol": S, "side": "BUY", "type": "MARKET", "quantity": "0.001"}
-                _order_api._place(call, params)
+                order_routes._place(call, params)
                 self.trades.others_traded_at = self.loop.time()
             elif limits and chance.random() < 0.3:
                 order = chance.choice(limits)

@@ -16,9 +16,10 @@ from fake_time import now
 
 import binance_orders as bo
 from binance_orders import Order
-from binance_orders.sim import SimLimits, Simulator, _order_api
-from binance_orders.sim._call import Call
-from binance_orders.sim._refusal import Refusal
+from binance_orders.sim import SimLimits, Simulator
+from binance_orders.sim._api import order_routes
+from binance_orders.sim._api.call import Call
+from binance_orders.sim._state.refusal import Refusal
 from model.desk import answer
 from model.judge import Judge, leg_of
 from model.machine import FAULTS, Crashes
@@ -230,7 +231,7 @@ class Run:
             }
         exchange, market = self.sim._exchange, "fapi" if self.market == "usdm" else "dapi"
         with contextlib.suppress(Refusal):
-            _order_api._place(Call(exchange, market, {}, exchange.account("main")), params)
+            order_routes._place(Call(exchange, market, {}, exchange.account("main")), params)
 
     def by_hand(self):
         if legs := [it for it in self.sim.open_orders() if leg_of(it.client_order_id)[0]]:

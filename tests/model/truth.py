@@ -6,8 +6,9 @@ from unittest import mock
 
 from fake_time import now
 
-from binance_orders.sim import _events, _order_api
-from binance_orders.sim._records import STOP_TRIGGERED
+from binance_orders.sim._api import order_routes
+from binance_orders.sim._state import user_events
+from binance_orders.sim._state.records import STOP_TRIGGERED
 
 
 class Truth:
@@ -22,7 +23,7 @@ class Truth:
         self.changed_at = 0.0
 
     def watch(self, stack):
-        changed, modify = _events.order_changed, _order_api._modify
+        changed, modify = user_events.order_changed, order_routes._modify
 
         def on_change(account, instrument, order, what, fill=None):
             if order._expiry_reason != STOP_TRIGGERED:
@@ -40,8 +41,8 @@ class Truth:
                 self.countdowns_fired.append(now())
             ring(key, action)
 
-        stack.enter_context(mock.patch.object(_events, "order_changed", on_change))
-        stack.enter_context(mock.patch.object(_order_api, "_modify", on_modify))
+        stack.enter_context(mock.patch.object(user_events, "order_changed", on_change))
+        stack.enter_context(mock.patch.object(order_routes, "_modify", on_modify))
         self.sim._exchange._ring = on_ring
 
     def _note(self, order, fill):

@@ -11,19 +11,19 @@ from markets import S, mark, recording, trade
 
 import binance_orders as bo
 from binance_orders._bench.strategy import RISK, make_market
-from binance_orders.sim import _gateway
+from binance_orders.sim._api import gateway
 
 
 @pytest.fixture
 def received(monkeypatch, sim):
     """Every request that reaches the followed exchange."""
-    inbound, serve = [], _gateway.Gateway.serve
+    inbound, serve = [], gateway.Gateway.serve
 
     def noting(self, request, route):
         inbound.extend([request] * (self.exchange is sim._exchange))
         return serve(self, request, route)
 
-    monkeypatch.setattr(_gateway.Gateway, "serve", noting)
+    monkeypatch.setattr(gateway.Gateway, "serve", noting)
     return inbound
 
 

@@ -6,9 +6,9 @@ import csv
 import math
 import re
 
-from binance_orders.sim._candles import MINUTE_MS, Volume
 from binance_orders.sim._replay import recorded
 from binance_orders.sim._replay.recorded import Bar, Event, Funding, number, seconds
+from binance_orders.sim._state.candles import MINUTE_MS, Volume
 
 _TICKERS = (
     "update_id", "best_bid_price", "best_bid_qty", "best_ask_price", "best_ask_qty", "transaction_time", "event_time",

@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 
-from binance_orders.sim._account import Account
-from binance_orders.sim._engine import Engine
-from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._margin import due_liquidations, standing
-from binance_orders.sim._records import CONDITIONAL_TYPES, ZERO, SimOrder
 from binance_orders.sim._replay.recorded import Bar
+from binance_orders.sim._state.account import Account
+from binance_orders.sim._state.engine import Engine
+from binance_orders.sim._state.margins import due_liquidations, standing
+from binance_orders.sim._state.records import CONDITIONAL_TYPES, ZERO, SimOrder
+from binance_orders.sim._state.symbols import Instrument
 
 
 def walk(engine: Engine, instrument: Instrument, to: Decimal) -> None:

@@ -8,10 +8,6 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
-from binance_orders.sim._candles import MINUTE_MS
-from binance_orders.sim._depth import Depth, Level
-from binance_orders.sim._exchange import Exchange
-from binance_orders.sim._instruments import Instrument, places
 from binance_orders.sim._replay import bars
 from binance_orders.sim._replay.recorded import (
     Bar,
@@ -24,6 +20,10 @@ from binance_orders.sim._replay.recorded import (
     Ticker,
     Trade,
 )
+from binance_orders.sim._state.candles import MINUTE_MS
+from binance_orders.sim._state.depth import Depth, Level
+from binance_orders.sim._state.exchange import Exchange
+from binance_orders.sim._state.symbols import Instrument, places
 
 LOOK_AHEAD = 5_000  # events, for the first snapshots, and for what kinds of event there are
 _SAME_FUNDING_MS = 600_000  # a recording and an archive can both tell of it
@@ -128,7 +128,9 @@ class Market:
         if isinstance(event, Bar):
             self._open_bar(event)
         elif isinstance(event, BarEnd):
-            if self._bar is None and self._covered_until - _QUIET_FOR < event.bar.time:  # the finer data had ended
+            if (
+                self._bar is None and self._covered_until - _QUIET_FOR < event.bar.time
+            ):  # the finer data had ended
                 self._covered_until = event.bar.time
                 self._open_bar(event.bar)
             if event.bar is self._bar:

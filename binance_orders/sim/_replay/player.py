@@ -15,10 +15,10 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim._exchange import Exchange
 from binance_orders.sim._replay.files import File
 from binance_orders.sim._replay.market import LOOK_AHEAD, Market
 from binance_orders.sim._replay.recorded import Event, Funding, Trade
+from binance_orders.sim._state.exchange import Exchange
 
 _AT_ONCE = 20  # events between turns of the loop
 _MOST_UNREAD = 1 << 16

@@ -7,8 +7,8 @@ from typing import Any
 
 from msgspec import Struct
 
-from binance_orders.sim._candles import Volume
-from binance_orders.sim._depth import Level
+from binance_orders.sim._state.candles import Volume
+from binance_orders.sim._state.depth import Level
 
 _LONGEST_NUMBER, _MOST_NUMBERS = 200, 50_000
 

@@ -9,9 +9,9 @@ from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
 
-from binance_orders.sim._instruments import Instrument, places
-from binance_orders.sim._records import CONDITIONAL_TYPES, ZERO, SimOrder
-from binance_orders.sim._refusal import Refusal, invalid, missing, unwanted
+from binance_orders.sim._state.records import CONDITIONAL_TYPES, ZERO, SimOrder
+from binance_orders.sim._state.refusal import Refusal, invalid, missing, unwanted
+from binance_orders.sim._state.symbols import Instrument, places
 
 Params = dict[str, str]
 _DECIMAL = re.compile(r"[0-9]{1,20}(\.[0-9]{1,20})?")

@@ -13,9 +13,9 @@ from weakref import WeakSet
 from aiohttp import web
 
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim import _http, _pipe
-from binance_orders.sim._gateway import Gateway
-from binance_orders.sim._sockets import Sockets
+from binance_orders.sim._api import pipe, rest
+from binance_orders.sim._api.gateway import Gateway
+from binance_orders.sim._api.sockets import Sockets
 
 HOST = "127.0.0.1"
 _IDLE_TIMEOUT = 300.0
@@ -83,7 +83,7 @@ class Server:
     def connect(self, client: asyncio.BaseProtocol) -> asyncio.Transport:
         """A connection from within this event loop, in place of `start`. It is never closed for being idle."""
         self._web = self._web or web.Server(self._handle, access_log=None, keepalive_timeout=1e9)
-        return _pipe.connect(client, self._web())
+        return pipe.connect(client, self._web())
 
     async def stop(self) -> None:
         listener, self._listener = self._listener, None
@@ -124,7 +124,7 @@ class Server:
         if transport not in self._silenced:
             if request.headers.get("Upgrade", "").lower() == "websocket":
                 return await self.sockets.handle(request)
-            response = await _http.handle(self._gateway, request)
+            response = await rest.handle(self._gateway, request)
         if transport is not None and transport in self._silenced:
-            await _http.hang(transport)
+            await rest.hang(transport)
         return response

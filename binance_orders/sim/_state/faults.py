@@ -7,8 +7,8 @@ import random
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from binance_orders.sim._records import SimRequest
-from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._state.records import SimRequest
+from binance_orders.sim._state.refusal import Refusal
 
 
 class Fault(enum.Enum):

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import copy
 
-from binance_orders.sim import _events, _margin, _parse, _render
-from binance_orders.sim._call import Call, Routes
-from binance_orders.sim._candles import LENGTHS, MINUTE_MS
-from binance_orders.sim._feed import as_text, next_funding
-from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._refusal import Refusal, invalid
-from binance_orders.sim._render import Json, text
+from binance_orders.sim._api.call import Call, Routes
+from binance_orders.sim._state import margins, parse, render, user_events
+from binance_orders.sim._state.candles import LENGTHS, MINUTE_MS
+from binance_orders.sim._state.feed import as_text, next_funding
+from binance_orders.sim._state.refusal import Refusal, invalid
+from binance_orders.sim._state.render import Json, text
+from binance_orders.sim._state.symbols import Instrument
 
 _SUCCESS = {"code": 200, "msg": "success"}
 _MAX_LEVERAGE = 150
@@ -61,7 +61,7 @@ def register(routes: Routes) -> None:
 
 
 def _limits(call: Call, *counters: str) -> list[Json]:
-    return [_render.rate_limit(counter, getattr(call.exchange.limits, counter)) for counter in counters]
+    return [render.rate_limit(counter, getattr(call.exchange.limits, counter)) for counter in counters]
 
 
 def _exchange_info(call: Call) -> Json:
@@ -124,15 +124,15 @@ def _klines_weight(limit: str) -> int | None:
 def _klines(call: Call) -> list[list[object]]:
     """Of a span with too many, USD-M gives the oldest and COIN-M the newest. The last may still be open."""
     instrument, params, now = call.instrument(), call.params, call.exchange.clock.ms()
-    interval, candles = _parse.word(params, "interval", LENGTHS, -1120), instrument.candles
+    interval, candles = parse.word(params, "interval", LENGTHS, -1120), instrument.candles
     if LENGTHS[interval] % candles.finest_ms:
         length = f"{candles.finest_ms // MINUTE_MS} minutes"
         raise Refusal(
             -1120, f"Invalid interval: {interval} candles cannot be made from the files' bars of {length}."
         )
-    if not 1 <= (limit := _parse.integer(params, "limit", 500)) <= _MOST_CANDLES:
+    if not 1 <= (limit := parse.integer(params, "limit", 500)) <= _MOST_CANDLES:
         raise invalid("limit")
-    since, until = _parse.integer(params, "startTime", 0), _parse.integer(params, "endTime", now)
+    since, until = parse.integer(params, "startTime", 0), parse.integer(params, "endTime", now)
     if call.market == "dapi":
         if since and "endTime" in params and until - since > _LONGEST_SPAN_MS:
             raise Refusal(-4088, "Maximum time interval is 200 days")
@@ -182,8 +182,8 @@ def _account_config(call: Call) -> Json:
 
 def _set_position_mode(call: Call) -> Json:
     account = call.account
-    _parse.text(call.params, "dualSidePosition")
-    hedge = _parse.boolean(call.params, "dualSidePosition")
+    parse.text(call.params, "dualSidePosition")
+    hedge = parse.boolean(call.params, "dualSidePosition")
     if hedge == account.hedge_mode:
         raise Refusal(-4059, "No need to change position side.")
     if account.orders.all_open() or account.algo_orders.all_open():
@@ -195,14 +195,14 @@ def _set_position_mode(call: Call) -> Json:
 
 
 def _set_leverage(call: Call) -> Json:
-    instrument, leverage = call.instrument(), _parse.integer(call.params, "leverage")
+    instrument, leverage = call.instrument(), parse.integer(call.params, "leverage")
     if not 1 <= leverage <= _MAX_LEVERAGE:
         raise Refusal(-4028, f"Leverage {leverage} is not valid")
     if call.exchange.engine.enforces_margin and leverage < call.account.leverage_of(instrument.symbol):
         _check_lower_leverage(call, instrument, leverage)
     call.account.leverage[instrument.symbol] = leverage
     change = {"ac": {"s": instrument.symbol, "l": leverage}}
-    _events.publish(call.account, call.market, call.exchange.clock.ms(), "ACCOUNT_CONFIG_UPDATE", change)
+    user_events.publish(call.account, call.market, call.exchange.clock.ms(), "ACCOUNT_CONFIG_UPDATE", change)
     cap = "maxQty" if instrument.contract_size else "maxNotionalValue"
     return {"symbol": instrument.symbol, "leverage": leverage, cap: str(1_000_000_000 // leverage)}
 
@@ -216,13 +216,13 @@ def _check_lower_leverage(call: Call, instrument: Instrument, leverage: int) -> 
             -4161, "Leverage reduction is not supported in Isolated Margin Mode with open positions."
         )
     account.leverage = account.leverage | {symbol: leverage}
-    if not _margin.is_covered(account, instrument.margin_asset, call.exchange.engine.instruments):
+    if not margins.is_covered(account, instrument.margin_asset, call.exchange.engine.instruments):
         raise Refusal(-2028, "Leverage is smaller than permitted: insufficient margin balance.")
 
 
 def _set_margin_type(call: Call) -> Json:
     account, symbol = call.account, call.instrument().symbol
-    isolated = _parse.word(call.params, "marginType", ("ISOLATED", "CROSSED"), -4044) == "ISOLATED"
+    isolated = parse.word(call.params, "marginType", ("ISOLATED", "CROSSED"), -4044) == "ISOLATED"
     if account.orders.open[symbol] and isolated == (symbol in account.isolated):  # as has been seen
         raise Refusal(-4067, "Position side cannot be changed if there exists open orders.")
     if isolated == (symbol in account.isolated):
@@ -238,7 +238,7 @@ def _set_margin_type(call: Call) -> Json:
 def _positions(call: Call) -> list[Json]:
     account, narrowed = call.account, "pair" in call.params or "marginAsset" in call.params
     return [
-        _render.position(account, instrument, side)
+        render.position(account, instrument, side)
         for instrument in call.instruments()
         for side in (("LONG", "SHORT") if account.hedge_mode else ("BOTH",))
         if (

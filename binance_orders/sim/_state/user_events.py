@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from decimal import Decimal
 
-from binance_orders.sim._account import Account
-from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._records import SimOrder, SimTrade
-from binance_orders.sim._render import Json, text, unrealized
+from binance_orders.sim._state.account import Account
+from binance_orders.sim._state.records import SimOrder, SimTrade
+from binance_orders.sim._state.render import Json, text, unrealized
+from binance_orders.sim._state.symbols import Instrument
 
 
 def publish(account: Account, market: str, now: int, name: str, fields: Json) -> None:

@@ -9,8 +9,8 @@ from collections.abc import Callable, Container, Iterable
 
 import msgspec
 
-from binance_orders.sim._feed import Feed
-from binance_orders.sim._render import Json
+from binance_orders.sim._state.feed import Feed
+from binance_orders.sim._state.render import Json
 
 _PATH = re.compile(r"(/public|/market|)/(?:(stream)/?|ws(?:/(.*@.*|\d{0,9}))?)")
 _MOST_STREAMS, _MOST_MESSAGES, _LONGEST_MESSAGE = 1024, 10, 4096

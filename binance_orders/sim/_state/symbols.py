@@ -9,9 +9,9 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim._candles import Candles
-from binance_orders.sim._depth import Depth, Level, opposite
-from binance_orders.sim._records import CONDITIONAL_TYPES
+from binance_orders.sim._state.candles import Candles
+from binance_orders.sim._state.depth import Depth, Level, opposite
+from binance_orders.sim._state.records import CONDITIONAL_TYPES
 
 BAND = Decimal("0.05")  # the PERCENT_PRICE band, and the threshold of price protection
 

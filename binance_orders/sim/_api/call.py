@@ -6,11 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from binance_orders.sim import _parse
-from binance_orders.sim._account import Account
-from binance_orders.sim._exchange import Exchange
-from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._state import parse
+from binance_orders.sim._state.account import Account
+from binance_orders.sim._state.exchange import Exchange
+from binance_orders.sim._state.refusal import Refusal
+from binance_orders.sim._state.symbols import Instrument
 
 
 @dataclass(slots=True)
@@ -25,7 +25,7 @@ class Call:
     def instrument(self, params: dict[str, str] | None = None, *, delisted: bool = False) -> Instrument:
         """The symbol that the request, or one member of it, names."""
         found = self.exchange.engine.instruments.get(
-            _parse.text(self.params if params is None else params, "symbol")
+            parse.text(self.params if params is None else params, "symbol")
         )
         if found is None or found.market != self.market:
             raise Refusal(-1121, "Invalid symbol.")

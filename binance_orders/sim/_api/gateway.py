@@ -7,13 +7,14 @@ import contextlib
 from dataclasses import dataclass, field
 from typing import Any
 
-from binance_orders.sim import _account_api, _faults, _keys, _money_api, _order_api
-from binance_orders.sim._account import Account
-from binance_orders.sim._call import Call, Route, Routes
-from binance_orders.sim._exchange import Exchange
-from binance_orders.sim._faults import Fault
-from binance_orders.sim._records import SimRequest
-from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._api import account_routes, money_routes, order_routes
+from binance_orders.sim._api.call import Call, Route, Routes
+from binance_orders.sim._state import faults, signatures
+from binance_orders.sim._state.account import Account
+from binance_orders.sim._state.exchange import Exchange
+from binance_orders.sim._state.faults import Fault
+from binance_orders.sim._state.records import SimRequest
+from binance_orders.sim._state.refusal import Refusal
 
 _LAGGING = ("rder", "Orders", "userTrades", "positionRisk")
 
@@ -50,9 +51,9 @@ class Gateway:
     def __init__(self, exchange: Exchange) -> None:
         self.exchange = exchange
         self.routes = Routes()
-        _order_api.register(self.routes)
-        _account_api.register(self.routes)
-        _money_api.register(self.routes)
+        order_routes.register(self.routes)
+        account_routes.register(self.routes)
+        money_routes.register(self.routes)
         self._nobody = Account("", 0)
 
     async def serve(self, inbound: Inbound, route: Route | None) -> Answer:
@@ -73,14 +74,14 @@ class Gateway:
             exchange.set_timer(object(), seconds, lambda: self._execute_unanswered(inbound, route))
         answer = Answer(fault=fault)
         refusal = None
-        if _faults.executes(fault):
+        if faults.executes(fault):
             exchange.engine.hide_for_ms = round(seconds * 1000) if fault is Fault.INVISIBLE_AFTER else 0
             try:
                 answer.body = self._execute(inbound, route, answer.counts)
             except Refusal as error:
                 refusal = error
             exchange.engine.hide_for_ms = 0
-        if (stand_in := _faults.reply_for(fault)) is not None:
+        if (stand_in := faults.reply_for(fault)) is not None:
             refusal, answer.counts = stand_in, {}
         if refusal is not None:
             answer.status, answer.body, answer.retry_after = (
@@ -115,12 +116,12 @@ class Gateway:
             meter.check_weight(now, inbound.address, used)
         account = self._nobody
         if route.access != "open":
-            key = _keys.identify(exchange.keys, inbound.api_key)
+            key = signatures.identify(exchange.keys, inbound.api_key)
             account = key.account
             if route.access == "signed":
                 if not inbound.logged_on:
-                    _keys.check_signature(key, inbound.payload, inbound.signature)
-                _keys.check_timestamp(params, int(now * 1000))
+                    signatures.check_signature(key, inbound.payload, inbound.signature)
+                signatures.check_timestamp(params, int(now * 1000))
         if route.orders:
             flat = route.orders == 1 or exchange.limits.short_batches_cost_five
             orders = route.orders if flat else max(1, params.get("batchOrders", "").count("{"))

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import msgspec
 from aiohttp import web
 
-from binance_orders.sim._faults import Fault
-from binance_orders.sim._records import SimOrder, Stats
+from binance_orders.sim._state.faults import Fault
+from binance_orders.sim._state.records import SimOrder, Stats
 
 
 class Controls(Protocol):

@@ -8,20 +8,20 @@ from collections import deque
 from collections.abc import Callable
 from decimal import Decimal
 
-from binance_orders.sim import _keys
-from binance_orders.sim._account import Account
-from binance_orders.sim._clock import ExchangeClock
-from binance_orders.sim._depth import Depth
-from binance_orders.sim._engine import Engine
-from binance_orders.sim._faults import Faults
-from binance_orders.sim._feed import Feed
-from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._meter import Meter, SimLimits
-from binance_orders.sim._records import SimRequest, Stats
-from binance_orders.sim._refusal import Refusal
-from binance_orders.sim._render import Json
-from binance_orders.sim._replica import Replica
-from binance_orders.sim._streams import Streams
+from binance_orders.sim._state import signatures
+from binance_orders.sim._state.account import Account
+from binance_orders.sim._state.clock import ExchangeClock
+from binance_orders.sim._state.depth import Depth
+from binance_orders.sim._state.engine import Engine
+from binance_orders.sim._state.faults import Faults
+from binance_orders.sim._state.feed import Feed
+from binance_orders.sim._state.listen_keys import Streams
+from binance_orders.sim._state.meter import Meter, SimLimits
+from binance_orders.sim._state.records import SimRequest, Stats
+from binance_orders.sim._state.refusal import Refusal
+from binance_orders.sim._state.render import Json
+from binance_orders.sim._state.replica import Replica
+from binance_orders.sim._state.symbols import Instrument
 
 _LOGGED_REQUESTS = 2000
 
@@ -43,7 +43,7 @@ class Exchange:
         self.streams = Streams(self.clock, self.set_timer)
         self.feed = Feed(self.clock, self.stats, self.engine.instruments, self.set_timer)
         self.on_mark: Callable[[Instrument], None] = lambda _: None
-        self.keys: dict[str, _keys.Key] = {}
+        self.keys: dict[str, signatures.Key] = {}
         self.requests: deque[SimRequest] = deque(maxlen=_LOGGED_REQUESTS)
         self._history = history
         self._timers: dict[object, asyncio.TimerHandle] = {}

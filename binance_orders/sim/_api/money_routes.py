@@ -6,12 +6,12 @@ from decimal import Decimal
 
 import msgspec
 
-from binance_orders.sim import _parse
-from binance_orders.sim._call import Call, Routes
-from binance_orders.sim._engine import MAKER_FEE, TAKER_FEE
-from binance_orders.sim._margin import MAINTENANCE, standing
-from binance_orders.sim._refusal import Refusal
-from binance_orders.sim._render import Json, text
+from binance_orders.sim._api.call import Call, Routes
+from binance_orders.sim._state import parse
+from binance_orders.sim._state.engine import MAKER_FEE, TAKER_FEE
+from binance_orders.sim._state.margins import MAINTENANCE, standing
+from binance_orders.sim._state.refusal import Refusal
+from binance_orders.sim._state.render import Json, text
 
 _DAY_MS = 86_400_000
 _BRACKETS = (
@@ -41,8 +41,8 @@ def _income(call: Call) -> list[Json]:
         call.exchange.clock.ms(),
         {it.symbol: it for it in call.instruments(delisted=True)},
     )
-    end = _parse.integer(params, "endTime", now)
-    start = _parse.integer(params, "startTime", end - 7 * _DAY_MS)
+    end = parse.integer(params, "endTime", now)
+    start = parse.integer(params, "startTime", end - 7 * _DAY_MS)
     if call.market == "fapi" and start < now - 90 * _DAY_MS:
         raise Refusal(-4166, "Search window is restricted to recent 90 days only.")
     if end - start > 365 * _DAY_MS:
@@ -58,7 +58,7 @@ def _income(call: Call) -> list[Json]:
         | {"info": trade_id, "time": time - time % 1000, "tranId": number, "tradeId": trade_id}
         for time, number, symbol, amount, kind, trade_id in sorted(changes)
         if symbol in listed and start <= time - time % 1000 <= end and params.get("incomeType", kind) == kind
-    ][: min(_parse.integer(params, "limit", 100), 1000)]
+    ][: min(parse.integer(params, "limit", 100), 1000)]
 
 
 def _funding_rates(call: Call) -> list[Json]:
@@ -67,9 +67,9 @@ def _funding_rates(call: Call) -> list[Json]:
         for it in call.instruments()
         for time, rate, mark in it.fundings
     ]
-    start, end = _parse.integer(call.params, "startTime", 0), _parse.integer(call.params, "endTime", 2**63)
+    start, end = parse.integer(call.params, "startTime", 0), parse.integer(call.params, "endTime", 2**63)
     rows = sorted((it for it in rows if start <= it["fundingTime"] <= end), key=lambda it: it["fundingTime"])
-    limit = min(_parse.integer(call.params, "limit", 100), 1000)
+    limit = min(parse.integer(call.params, "limit", 100), 1000)
     return rows[:limit] if start else rows[-limit:]
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from decimal import Decimal
 
-from binance_orders.sim._instruments import BAND, Instrument
-from binance_orders.sim._records import SimOrder
+from binance_orders.sim._state.records import SimOrder
+from binance_orders.sim._state.symbols import BAND, Instrument
 
 
 def working_price(order: SimOrder, instrument: Instrument) -> Decimal:

@@ -9,8 +9,8 @@ from urllib.parse import parse_qsl
 import msgspec
 from aiohttp import web
 
-from binance_orders.sim._faults import Fault
-from binance_orders.sim._gateway import Answer, Gateway, Inbound
+from binance_orders.sim._api.gateway import Answer, Gateway, Inbound
+from binance_orders.sim._state.faults import Fault
 
 _HEADERS = {
     "weight_1m": "x-mbx-used-weight-1m",

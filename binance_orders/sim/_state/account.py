@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._records import ZERO, SimOrder, SimTrade
+from binance_orders.sim._state.records import ZERO, SimOrder, SimTrade
+from binance_orders.sim._state.symbols import Instrument
 
 _OPENING_BALANCES = {"USDT": 10_000_000, "USDC": 10_000_000, "BTC": 1_000, "ETH": 10_000}
 

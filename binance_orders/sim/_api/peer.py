@@ -12,7 +12,7 @@ import msgspec
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from binance_orders import _host
-from binance_orders.sim._render import Json
+from binance_orders.sim._state.render import Json
 
 _PING_EVERY, _PONG_WITHIN, _LIFETIME = 180.0, 600.0, 86_400.0
 _MOST_UNREAD = 64 << 20  # bytes that a client may leave unread before it is cut off

@@ -9,7 +9,7 @@ import time
 from dataclasses import dataclass
 from decimal import Decimal
 
-from binance_orders.sim._records import ZERO
+from binance_orders.sim._state.records import ZERO
 
 MINUTE_MS, _DAY_MS = 60_000, 86_400_000
 _UNITS = {"m": MINUTE_MS, "h": 60 * MINUTE_MS, "d": _DAY_MS, "w": 7 * _DAY_MS, "M": 31 * _DAY_MS}

@@ -6,8 +6,8 @@ import dataclasses
 from collections import deque
 from collections.abc import Callable
 
-from binance_orders.sim._account import Account, Holding
-from binance_orders.sim._records import STOP_TRIGGERED, SimOrder, SimTrade
+from binance_orders.sim._state.account import Account, Holding
+from binance_orders.sim._state.records import STOP_TRIGGERED, SimOrder, SimTrade
 
 
 class Replica:

@@ -8,13 +8,12 @@ import itertools
 import math
 from decimal import Decimal
 
-from binance_orders.sim import _events, _instruments, _margin, _parse, _triggers
-from binance_orders.sim._account import Account
-from binance_orders.sim._clock import ExchangeClock
-from binance_orders.sim._depth import Level, is_better, opposite
-from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._meter import SimLimits
-from binance_orders.sim._records import (
+from binance_orders.sim._state import margins, parse, symbols, triggers, user_events
+from binance_orders.sim._state.account import Account
+from binance_orders.sim._state.clock import ExchangeClock
+from binance_orders.sim._state.depth import Level, is_better, opposite
+from binance_orders.sim._state.meter import SimLimits
+from binance_orders.sim._state.records import (
     CONDITIONAL_TYPES,
     LIQUIDATED,
     STOP_TRIGGERED,
@@ -23,7 +22,8 @@ from binance_orders.sim._records import (
     SimTrade,
     Stats,
 )
-from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._state.refusal import Refusal
+from binance_orders.sim._state.symbols import Instrument
 
 MAKER_FEE, TAKER_FEE = Decimal("0.0002"), Decimal("0.0005")
 _POST_ONLY = ("GTX", "RPI")
@@ -33,7 +33,7 @@ class Engine:
     """The matching engine of both markets."""
 
     def __init__(self, clock: ExchangeClock, limits: SimLimits, stats: Stats) -> None:
-        self.instruments = _instruments.standard()
+        self.instruments = symbols.standard()
         self.accounts: dict[str, Account] = {}
         self.stops_need_position = self.limits_block_closes = False
         self.enforces_margin = False  # resting orders hold it, and a position that lacks it is liquidated
@@ -88,13 +88,13 @@ class Engine:
         order.time = order.update_time = self._clock.ms()
         order._hidden_until = order.time + self.hide_for_ms if self.hide_for_ms else 0
         if order.callback_rate and not order.activate_price:
-            order.activate_price = order._extreme = _triggers.working_price(order, instrument)
+            order.activate_price = order._extreme = triggers.working_price(order, instrument)
         if order.good_till_date:
             self._next_expiry = min(self._next_expiry, order.good_till_date)
         account.book(order.algo).add(order)
         if order._parent is None:
             self._stats._accept(order.time)
-        _events.order_changed(account, instrument, order, "NEW")
+        user_events.order_changed(account, instrument, order, "NEW")
 
     def match(self, account: Account, order: SimOrder) -> None:
         """Let a new or changed order take what it can."""
@@ -119,12 +119,12 @@ class Engine:
         price = price or _matched_price(instrument, order.side, match)
         if (quantity, price) == (order.quantity, order.price):
             raise Refusal(-4197 if instrument.contract_size else -5027, "No need to modify the order.")
-        _parse.check_price_band(instrument, order.side, price)
+        parse.check_price_band(instrument, order.side, price)
         if not is_better(opposite(order.side), price, instrument.touch(order.side)):
             _require_fresh_prices(instrument)
         if self.enforces_margin and not order.reduce_only:
             changed = dataclasses.replace(order, quantity=quantity, price=price)
-            if not _margin.can_afford(account, changed, self.instruments):
+            if not margins.can_afford(account, changed, self.instruments):
                 raise Refusal(-2019, "Margin is insufficient.")
         order.quantity, order.price, order.price_match = quantity, price, match
         order.update_time = self._clock.ms()
@@ -134,7 +134,7 @@ class Engine:
         ):
             self.end(account, order, "CANCELED")
         else:
-            _events.order_changed(account, instrument, order, "AMENDMENT")
+            user_events.order_changed(account, instrument, order, "AMENDMENT")
 
     def end(self, account: Account, order: SimOrder, status: str) -> None:
         """Take an open order out of its book."""
@@ -142,7 +142,7 @@ class Engine:
         order.status, order.update_time = status, self._clock.ms()
         account.book(order.algo).retire(order)
         what = "EXPIRED" if status == "EXPIRED_IN_MATCH" else status
-        _events.order_changed(account, self.instruments[order.symbol], order, what)
+        user_events.order_changed(account, self.instruments[order.symbol], order, what)
         self._finish_parent(account, order)
 
     def cancel_all(self, account: Account, symbol: str, algo: bool) -> None:
@@ -169,7 +169,7 @@ class Engine:
         """A loss beyond the margin falls on the insurance fund."""
         asset = instrument.margin_asset
         for account in self.accounts.values() if self.enforces_margin else ():
-            for order, most in (due := _margin.due_liquidations(account, asset, self.instruments)):
+            for order, most in (due := margins.due_liquidations(account, asset, self.instruments)):
                 least = account.wallets[asset] - most
                 self.take_over(account, order, adl=False)
                 account.wallets[asset] = max(least, account.wallets[asset])
@@ -188,7 +188,7 @@ class Engine:
                 account.wallets[instrument.margin_asset] += income
                 account.funded[instrument.margin_asset] += income
                 account.funding.append((now, number, instrument.symbol, income))
-                _events.funded(account, instrument, income, now)
+                user_events.funded(account, instrument, income, now)
 
     def fill(
         self, account: Account, order: SimOrder, most: Decimal, price: Decimal, *, maker: bool
@@ -256,7 +256,7 @@ class Engine:
         for order in [
             it for algo in (False, True) for it in account.book(algo).open[instrument.symbol].values()
         ]:
-            if order.is_open and order.type in CONDITIONAL_TYPES and _triggers.fires(order, instrument):
+            if order.is_open and order.type in CONDITIONAL_TYPES and triggers.fires(order, instrument):
                 self._trigger(account, order, instrument)
 
     def expire(self) -> None:
@@ -272,7 +272,7 @@ class Engine:
                     self.end(account, order, "EXPIRED")
 
     def _check_conditional(self, account: Account, order: SimOrder, instrument: Instrument) -> None:
-        if _triggers.reached(order, instrument):
+        if triggers.reached(order, instrument):
             raise Refusal(-2021, "Order would immediately trigger.")
         if (
             self.stops_need_position
@@ -290,7 +290,7 @@ class Engine:
     def _check_immediate(self, account: Account, order: SimOrder, instrument: Instrument) -> None:
         if order.type == "LIMIT":
             order.price = order.price or _matched_price(instrument, order.side, order.price_match)
-            _parse.check_price_band(instrument, order.side, order.price)
+            parse.check_price_band(instrument, order.side, order.price)
         elif _is_outside_the_band(instrument, order.side):
             raise Refusal(
                 -4131, "The counterparty's best price does not meet the PERCENT_PRICE filter limit."
@@ -316,7 +316,7 @@ class Engine:
 
     def _can_afford(self, account: Account, order: SimOrder, instrument: Instrument, value: Decimal) -> bool:
         if self.enforces_margin:
-            return _margin.can_afford(account, order, self.instruments)
+            return margins.can_afford(account, order, self.instruments)
         available = account.available(instrument.margin_asset, self.instruments)
         return (
             order.quantity <= account.reducible(order)
@@ -381,7 +381,7 @@ class Engine:
         account.trades.append(fill)
         account.on_fill(fill)
         self._stats.trades += 1
-        _events.filled(account, instrument, order, fill)
+        user_events.filled(account, instrument, order, fill)
         if not order.is_open:
             account.orders.retire(order)
             self._finish_parent(account, order)
@@ -410,15 +410,15 @@ class Engine:
         else:
             stop.update_time = stop.trigger_time
             spent = dataclasses.replace(stop, status="EXPIRED", _expiry_reason=STOP_TRIGGERED)
-            _events.order_changed(account, instrument, spent, "EXPIRED")
+            user_events.order_changed(account, instrument, spent, "EXPIRED")
             stop.type, stop.quantity, stop.price = live.type, live.quantity, live.price
-            _events.order_changed(account, instrument, stop, "NEW")
+            user_events.order_changed(account, instrument, stop, "NEW")
         self.match(account, live if stop.algo else stop)
 
     def _finish_parent(self, account: Account, child: SimOrder) -> None:
         if (stop := child._parent) is not None:
             stop.status, stop.update_time, child._parent = "FINISHED", child.update_time, None
-            _events.order_changed(account, self.instruments[stop.symbol], stop, "FINISHED")
+            user_events.order_changed(account, self.instruments[stop.symbol], stop, "FINISHED")
 
 
 def _require_fresh_prices(instrument: Instrument) -> None:

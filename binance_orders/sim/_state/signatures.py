@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 from binance_orders._text import decoded
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim._account import Account
-from binance_orders.sim._refusal import Refusal, missing
+from binance_orders.sim._state.account import Account
+from binance_orders.sim._state.refusal import Refusal, missing
 
 Verifier = Callable[[bytes, str], bool]
 

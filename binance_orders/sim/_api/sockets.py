@@ -10,13 +10,14 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from binance_orders.sim import _http, _market_socket, _render
-from binance_orders.sim._call import Call, Route
-from binance_orders.sim._faults import Fault
-from binance_orders.sim._gateway import Answer, Gateway, Inbound
-from binance_orders.sim._peer import Peer
-from binance_orders.sim._refusal import Refusal
-from binance_orders.sim._render import Json
+from binance_orders.sim._api import market_socket, rest
+from binance_orders.sim._api.call import Call, Route
+from binance_orders.sim._api.gateway import Answer, Gateway, Inbound
+from binance_orders.sim._api.peer import Peer
+from binance_orders.sim._state import render
+from binance_orders.sim._state.faults import Fault
+from binance_orders.sim._state.refusal import Refusal
+from binance_orders.sim._state.render import Json
 
 _METHODS = {
     "order.place": "POST v1/order",
@@ -62,7 +63,7 @@ class Sockets:
         # Production has been seen to accept a key in the path, and to send nothing.
         if route == "/private/ws" or path in ("/private/ws", "/private/stream"):
             route, key = "/private/ws", request.query.get("listenKey", "")
-        if prices := _market_socket.serves(path):
+        if prices := market_socket.serves(path):
             route = path
         known = market or prices or route in ("/private/ws", "/ws")
         inbound = Inbound("websocket", request.remote or "", "GET", route, {})
@@ -70,7 +71,7 @@ class Sockets:
             inbound, Route(lambda call: {}, 5 if market else 0, access="open") if known else None
         )
         if answer.status != 200 or answer.fault not in (None, Fault.SLOW_AFTER, Fault.LATE):
-            return await _http.respond(request, answer)
+            return await rest.respond(request, answer)
         if request.transport is None:  # the client has left, which an older aiohttp does not expect
             return web.Response()
         peer, peers = Peer(request), self.api_peers if market else self.stream_peers
@@ -83,7 +84,7 @@ class Sockets:
         reader = None
         if prices:
             streams = request.query.get("streams", "")
-            reader = _market_socket.MarketSocket(
+            reader = market_socket.MarketSocket(
                 self._exchange.feed, path, streams, peer.send, peer.refuse, peer.frozen
             )
             unsubscribe, peer.on_message = reader.close, reader.count_message
@@ -196,7 +197,7 @@ class _Session:
         if with_limits:
             limits = self._exchange.limits
             reply["rateLimits"] = [
-                _render.rate_limit(counter, -1 if count < 0 else getattr(limits, counter)) | {"count": count}
+                render.rate_limit(counter, -1 if count < 0 else getattr(limits, counter)) | {"count": count}
                 for counter, count in answer.counts.items()
             ]
         frame = msgspec.json.encode(reply)

@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from decimal import Decimal
 
-from binance_orders.sim._account import Account, Holding
-from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._records import ZERO, SimOrder
+from binance_orders.sim._state.account import Account, Holding
+from binance_orders.sim._state.records import ZERO, SimOrder
+from binance_orders.sim._state.symbols import Instrument
 
 MAINTENANCE = Decimal("0.004")  # as a fraction of a position's value
 Listed = dict[str, Instrument]

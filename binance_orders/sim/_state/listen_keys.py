@@ -6,10 +6,10 @@ import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from binance_orders.sim._account import Account
-from binance_orders.sim._clock import ExchangeClock
-from binance_orders.sim._refusal import Refusal
-from binance_orders.sim._render import Json
+from binance_orders.sim._state.account import Account
+from binance_orders.sim._state.clock import ExchangeClock
+from binance_orders.sim._state.refusal import Refusal
+from binance_orders.sim._state.render import Json
 
 _LIFETIME = 3600.0
 

@@ -10,12 +10,12 @@ from functools import partial
 import msgspec
 
 from binance_orders import _host
-from binance_orders.sim._candles import LENGTHS, Volume, period
-from binance_orders.sim._clock import ExchangeClock
-from binance_orders.sim._depth import Level
-from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._records import ZERO, Stats
-from binance_orders.sim._render import Json
+from binance_orders.sim._state.candles import LENGTHS, Volume, period
+from binance_orders.sim._state.clock import ExchangeClock
+from binance_orders.sim._state.depth import Level
+from binance_orders.sim._state.records import ZERO, Stats
+from binance_orders.sim._state.render import Json
+from binance_orders.sim._state.symbols import Instrument
 
 _KINDS = {  # a stream's suffix: its kind, and its route on USD-M
     "bookTicker": ("bookTicker", "/public"),

@@ -7,8 +7,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from binance_orders.errors import ConfigurationError
-from binance_orders.sim._instruments import flag
-from binance_orders.sim._refusal import Refusal
+from binance_orders.sim._state.refusal import Refusal
+from binance_orders.sim._state.symbols import flag
 
 _FIRST_BAN, _LONGEST_BAN = 120, 3 * 86_400
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from decimal import Decimal
 from typing import Any
 
-from binance_orders.sim._account import Account, Holding
-from binance_orders.sim._instruments import Instrument
-from binance_orders.sim._records import ZERO, SimOrder, SimTrade
+from binance_orders.sim._state.account import Account, Holding
+from binance_orders.sim._state.records import ZERO, SimOrder, SimTrade
+from binance_orders.sim._state.symbols import Instrument
 
 Json = dict[str, Any]
 

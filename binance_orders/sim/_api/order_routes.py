@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
 
-from binance_orders.sim import _parse, _render
-from binance_orders.sim._call import Call, Routes
-from binance_orders.sim._parse import Params
-from binance_orders.sim._records import CONDITIONAL_TYPES, SimOrder, SimTrade
-from binance_orders.sim._refusal import Refusal, invalid, missing
-from binance_orders.sim._render import Json
+from binance_orders.sim._api.call import Call, Routes
+from binance_orders.sim._state import parse, render
+from binance_orders.sim._state.parse import Params
+from binance_orders.sim._state.records import CONDITIONAL_TYPES, SimOrder, SimTrade
+from binance_orders.sim._state.refusal import Refusal, invalid, missing
+from binance_orders.sim._state.render import Json
 
 Row = TypeVar("Row", SimOrder, SimTrade)
 _UNFILLED_MS, _WEEK_MS, _REACH_MS = (days * 86_400_000 for days in (3, 7, 90))
@@ -23,12 +23,12 @@ def register(routes: Routes) -> None:
     routes.add("POST /*/v1/algoOrder", lambda call: _place(call, call.params, algo=True), 0, orders=1)
     routes.add("POST /fapi/v1/order/test", _test, 0, orders=1)
     routes.add(
-        "POST /*/v1/batchOrders", lambda call: _each(call, _place, _parse.batch(call.params)), 5, orders=5
+        "POST /*/v1/batchOrders", lambda call: _each(call, _place, parse.batch(call.params)), 5, orders=5
     )
     routes.add("PUT /fapi/v1/order", lambda call: _modify(call, call.params), 0, orders=1)
     routes.add("PUT /dapi/v1/order", lambda call: _modify(call, call.params), 1, orders=1)
     routes.add(
-        "PUT /*/v1/batchOrders", lambda call: _each(call, _modify, _parse.batch(call.params)), 5, orders=5
+        "PUT /*/v1/batchOrders", lambda call: _each(call, _modify, parse.batch(call.params)), 5, orders=5
     )
     routes.add("DELETE /*/v1/order", lambda call: _cancel(call, call.params), 1)
     routes.add("DELETE /*/v1/algoOrder", _cancel_algo, 1)
@@ -53,7 +53,7 @@ def _checked(call: Call, params: Params, algo: bool) -> SimOrder:
             -4120,
             "Order type not supported for this endpoint. Please use the Algo Order API endpoints instead.",
         )
-    order = _parse.order(params, call.instrument(params), call.account.hedge_mode, algo, exchange.clock.ms())
+    order = parse.order(params, call.instrument(params), call.account.hedge_mode, algo, exchange.clock.ms())
     exchange.engine.check(call.account, order)
     return order
 
@@ -62,9 +62,9 @@ def _place(call: Call, params: Params, algo: bool = False) -> Json:
     engine, order = call.exchange.engine, _checked(call, params, algo)
     instrument = engine.instruments[order.symbol]
     engine.accept(call.account, order)
-    acknowledgement = _render.ack(order, instrument)
+    acknowledgement = render.ack(order, instrument)
     engine.match(call.account, order)
-    return _render.ack(order, instrument) if params.get("newOrderRespType") == "RESULT" else acknowledgement
+    return render.ack(order, instrument) if params.get("newOrderRespType") == "RESULT" else acknowledgement
 
 
 def _test(call: Call) -> Json:
@@ -88,7 +88,7 @@ def _find(call: Call, params: Params, algo: bool) -> SimOrder | None:
     by_id, by_name = ("algoId", "clientAlgoId") if algo else ("orderId", "origClientOrderId")
     symbol = "" if algo else call.instrument(params).symbol
     if by_id in params:
-        order = book.by_id.get(_parse.integer(params, by_id))
+        order = book.by_id.get(parse.integer(params, by_id))
     elif by_name in params:
         order = book.by_name.get((symbol, params[by_name]))
     else:
@@ -100,25 +100,25 @@ def _find(call: Call, params: Params, algo: bool) -> SimOrder | None:
 
 def _modify(call: Call, params: Params) -> Json:
     instrument, order = call.instrument(params), _find(call, params, False)
-    side = _parse.word(params, "side", ("BUY", "SELL"), -1117)
+    side = parse.word(params, "side", ("BUY", "SELL"), -1117)
     quantity, (price, match) = (
-        _parse.quantity(params, instrument, False),
-        _parse.limit_price(params, instrument),
+        parse.quantity(params, instrument, False),
+        parse.limit_price(params, instrument),
     )
-    echo = {"modifyId": _parse.integer(params, "modifyId")} if "modifyId" in params else {}
+    echo = {"modifyId": parse.integer(params, "modifyId")} if "modifyId" in params else {}
     if order is None or not order.is_open:
         raise Refusal(-2013, "Order does not exist.")
     if order.type != "LIMIT":
         raise Refusal(-4196 if instrument.contract_size else -5025, "Only limit order is supported.")
     if side != order.side:
         raise Refusal(-1117, "Invalid side.")
-    waived = _parse.boolean(params, "reduceOnly")
+    waived = parse.boolean(params, "reduceOnly")
     if waived and not order.reduce_only:
         raise Refusal(-5047, "The order is not a reduce-only order.")
     if not waived and quantity * (price or instrument.mark) < instrument.min_notional:
         raise Refusal(-5029, f"Order's notional must be no smaller than {instrument.min_notional}.")
     call.exchange.engine.modify(call.account, order, quantity, price, match)
-    acknowledgement = _render.ack(order, instrument) | echo
+    acknowledgement = render.ack(order, instrument) | echo
     if order.is_open:
         call.exchange.engine.match(call.account, order)
     return acknowledgement
@@ -133,7 +133,7 @@ def _cancelled(call: Call, params: Params, algo: bool) -> SimOrder:
 
 
 def _cancel(call: Call, params: Params) -> Json:
-    return _render.ack(_cancelled(call, params, False), call.instrument())
+    return render.ack(_cancelled(call, params, False), call.instrument())
 
 
 def _cancel_algo(call: Call) -> Json:
@@ -145,7 +145,7 @@ def _cancel_batch(call: Call) -> list[Json]:
     symbol = call.instrument().symbol
     params = {name.lower(): value for name, value in call.params.items()}  # clients send either spelling
     name, kind = ("orderId", int) if "orderidlist" in params else ("origClientOrderId", str)
-    ids = _parse.json_list(params, f"{name.lower()}list")
+    ids = parse.json_list(params, f"{name.lower()}list")
     if not ids or not all(type(it) is kind for it in ids):
         raise invalid(f"{name}List")
     if len(ids) > 10:
@@ -159,7 +159,7 @@ def _cancel_all(call: Call, algo: bool) -> Json:
 
 
 def _countdown(call: Call) -> Json:
-    symbol, ms = call.instrument().symbol, _parse.integer(call.params, "countdownTime")
+    symbol, ms = call.instrument().symbol, parse.integer(call.params, "countdownTime")
 
     def sweep() -> None:
         for algo in (False, True) if call.exchange.countdown_cancels_stops else (False,):
@@ -180,7 +180,7 @@ def _is_forgotten(order: SimOrder, now: int) -> bool:
 
 
 def _queried(call: Call, order: SimOrder) -> Json:
-    return _render.queried(order, call.exchange.engine.instruments[order.symbol])
+    return render.queried(order, call.exchange.engine.instruments[order.symbol])
 
 
 def _get(call: Call, algo: bool, only_open: bool = False) -> Json:
@@ -204,8 +204,8 @@ def _in_span(call: Call, rows: Iterable[Row], by_cursor: bool) -> list[Row]:
     """The rows of the request's symbols and, unless it pages by id, of its span of at most a week."""
     symbols = {instrument.symbol for instrument in call.instruments()}
     now, params = call.exchange.clock.ms(), call.params
-    end = _parse.integer(params, "endTime", min(now, _parse.integer(params, "startTime", now) + _WEEK_MS))
-    start = _parse.integer(params, "startTime", end - _WEEK_MS)
+    end = parse.integer(params, "endTime", min(now, parse.integer(params, "startTime", now) + _WEEK_MS))
+    start = parse.integer(params, "startTime", end - _WEEK_MS)
     if start < now - _REACH_MS:
         raise Refusal(-4166, "Search window is restricted to recent 90 days only.")
     if start > end:
@@ -217,7 +217,7 @@ def _in_span(call: Call, rows: Iterable[Row], by_cursor: bool) -> list[Row]:
 
 
 def _limit(call: Call, most: int) -> int:
-    limit = _parse.integer(call.params, "limit", 500 if call.market == "fapi" else 50)
+    limit = parse.integer(call.params, "limit", 500 if call.market == "fapi" else 50)
     if not 1 <= limit <= most:
         raise invalid("limit")
     return limit
@@ -226,7 +226,7 @@ def _limit(call: Call, most: int) -> int:
 def _history(call: Call, algo: bool) -> list[Json]:
     limit, first_id = (
         _limit(call, 1000 if call.market == "fapi" else 100),
-        _parse.integer(call.params, "algoId" if algo else "orderId", 0),
+        parse.integer(call.params, "algoId" if algo else "orderId", 0),
     )
     rows = _in_span(call, _visible(call, call.account.book(algo).by_id.values()), bool(first_id))
     page = [row for row in rows if row.order_id >= first_id][:limit] if first_id else rows[-limit:]
@@ -234,11 +234,11 @@ def _history(call: Call, algo: bool) -> list[Json]:
 
 
 def _trades(call: Call) -> list[Json]:
-    first_id, order_id = _parse.integer(call.params, "fromId", 0), _parse.integer(call.params, "orderId", 0)
+    first_id, order_id = parse.integer(call.params, "fromId", 0), parse.integer(call.params, "orderId", 0)
     if first_id and ("startTime" in call.params or "endTime" in call.params):
         raise Refusal(-1128, "Combination of optional parameters invalid.")
     rows = _in_span(call, call.account.trades, bool(first_id))
     page = [row for row in rows if row.trade_id >= first_id and order_id in (0, row.order_id)][
         : _limit(call, 1000)
     ]
-    return [_render.trade(row, call.exchange.engine.instruments[row.symbol]) for row in page]
+    return [render.trade(row, call.exchange.engine.instruments[row.symbol]) for row in page]

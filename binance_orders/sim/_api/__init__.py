@@ -1,0 +1,1 @@
+"""How clients reach the simulated exchange: its connections and its endpoints."""

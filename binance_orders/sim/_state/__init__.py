@@ -1,0 +1,1 @@
+"""The simulated exchange's books, prices, limits and rules."""
