@@ -39,9 +39,8 @@ from binance_orders._model.rules import SymbolRules
 from binance_orders._model.times import Duration, Time
 from binance_orders._model.values import Number, expected, listed
 from binance_orders._orders.handle import OrderHandle
-from binance_orders._orders.scores import Scores
-from binance_orders._parts import Lasting, Parts
-from binance_orders._session import other, settings
+from binance_orders._orders.quantitative_rules import Scores
+from binance_orders._session import any_endpoint, settings
 from binance_orders._session.settings import DEFAULT_MAX_WAIT, Settings, option
 from binance_orders._trading.brackets.bracket import Bracket
 from binance_orders._trading.deadman.switch import DeadManSwitch
@@ -50,6 +49,7 @@ from binance_orders._trading.quotes.call import Requote, Wanted
 from binance_orders._trading.recovery import Recovery
 from binance_orders._transport.route import Pipe, Route
 from binance_orders._wire.credentials import Credentials
+from binance_orders._wiring import Lasting, Parts
 from binance_orders.errors import ClientClosed, ConfigurationError, InvalidOrder, OrderError, OutcomeUnknown
 
 _MOST_SYMBOLS, _MOST_LEVELS, _MOST_CANDLES = 2000, 1000, 100_000
@@ -797,7 +797,7 @@ class Client:
         Give the `weight` that Binance documents. By default it signs all but market data. It refuses to place or
         modify orders. Only a GET is ever repeated: a write whose reply is lost raises `OutcomeUnknown`.
         """
-        return await other.request(
+        return await any_endpoint.request(
             self._public.session, method, path, params, weight, signed, times.max_wait(max_wait)
         )
 

@@ -4,7 +4,7 @@ import pytest
 from helpers import bid, buy, fleeting
 
 import binance_orders as bo
-from binance_orders._orders import scores
+from binance_orders._orders import quantitative_rules
 from binance_orders._wire import decode
 from binance_orders.sim import SimLimits
 
@@ -44,7 +44,7 @@ async def test_cancel_and_place_is_warned_of_once_before_the_threshold_and_never
 ):
     warnings = []
     client = await connect(hooks=bo.Hooks(ratio_warning=warnings.append))
-    for _ in range(scores._RULES["quickly_cancelled"][3] // 200 + 1):
+    for _ in range(quantitative_rules._RULES["quickly_cancelled"][3] // 200 + 1):
         await client.place_many([bid()] * 200)
         await client.cancel_all("BTCUSDT")
     [warning] = warnings

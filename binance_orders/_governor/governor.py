@@ -14,8 +14,8 @@ from binance_orders._governor.lanes import READ, WEIGHT_FLOORS
 from binance_orders._governor.member import Member, MirrorBucket, Sharing
 from binance_orders._governor.permits import Permits
 from binance_orders._governor.queue import Queue
+from binance_orders._governor.redis_calls import Address
 from binance_orders._governor.shared import SharedPermits
-from binance_orders._governor.store import Address
 from binance_orders._model import times
 from binance_orders._model.limits import Limits
 from binance_orders.errors import ConfigurationError

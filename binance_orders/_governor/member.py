@@ -17,14 +17,14 @@ from weakref import WeakKeyDictionary
 
 import msgspec
 
-from binance_orders._governor import store
+from binance_orders._governor import redis_calls
 from binance_orders._governor.bucket import LearningBucket, SetAside
 from binance_orders._governor.budget import AccountBudget, Permit, Readings, Receipt
 from binance_orders._governor.fifo import QueuedRequest
 from binance_orders._governor.floors import SharedFloors
 from binance_orders._governor.lanes import EXIT, ORDER_FLOORS, QUOTE
 from binance_orders._governor.queue import Queue
-from binance_orders._governor.store import Address, Ended, Store, StoreDown, Sync, Verdict, Wish
+from binance_orders._governor.redis_calls import Address, Ended, Store, StoreDown, Sync, Verdict, Wish
 from binance_orders._model.hooks import log
 from binance_orders._wire.endpoints import TEN, WEIGHT, Cost
 from binance_orders.errors import ConfigurationError
@@ -58,7 +58,7 @@ class Proposal(msgspec.Struct):
 
     def refuse(self) -> None:
         """Put it back in the queue."""
-        self.on_verdict(self.group, self.permit, store.REFUSED, None)
+        self.on_verdict(self.group, self.permit, redis_calls.REFUSED, None)
 
 
 class MirrorBucket(LearningBucket):
@@ -323,7 +323,7 @@ class Member:
         now, refused = self._now(), set()
         for proposal, answer in zip(proposals, verdict.granted, strict=True):
             kind = _kind(proposal.group[0].lane, proposal.group[0].endpoint.cost)
-            if answer == store.REFUSED:
+            if answer == redis_calls.REFUSED:
                 refused.add(kind)
                 proposal.refuse()
             else:

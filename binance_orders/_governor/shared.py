@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from binance_orders._governor import store
+from binance_orders._governor import redis_calls
 from binance_orders._governor.budget import NO_READINGS, Need, Permit, Readings, Receipt
 from binance_orders._governor.deposits import Book
 from binance_orders._governor.fifo import Fifo, QueuedRequest
@@ -65,7 +65,7 @@ class SharedPermits(Permits):
     ) -> None:
         for book in _books(group):
             self.deposits.remove(book)
-        if answer == store.SINGLE_ONLY:
+        if answer == redis_calls.SINGLE_ONLY:
             self._requeue(group[1:], permit)
             group, permit = (
                 group[:1],
@@ -93,7 +93,7 @@ class SharedPermits(Permits):
 
     def refund(self, permit: Permit) -> None:
         super().refund(permit)
-        self._member.report(permit, NO_READINGS, store.NEVER_LEFT)
+        self._member.report(permit, NO_READINGS, redis_calls.NEVER_LEFT)
 
     def pause(self, until: float, reason: str, *, orders_only: bool) -> None:
         super().pause(until, reason, orders_only=orders_only)

@@ -11,7 +11,7 @@ from binance_orders._model.rules import SymbolRules
 from binance_orders._model.values import EXACT, exact
 from binance_orders._orders.record import ZERO, OrderRecord
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders.errors import NotOpen, OrderError
 
 BLOCKED, OUTSIDE_THE_BAND = (-2022, -4118), -4131

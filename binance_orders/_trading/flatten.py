@@ -17,7 +17,7 @@ from binance_orders._model.values import plain
 from binance_orders._orders.record import OrderRecord, Role, Write, can_rest
 from binance_orders._session.tasks import all_of, stop
 from binance_orders._trading import closing, probe
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders._wire import decode, encode
 from binance_orders._wire.rejections import is_bad_symbol
 from binance_orders.errors import (

@@ -12,7 +12,7 @@ from binance_orders._orders.record import Write
 from binance_orders._session import retry
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._trading.closing import NEEDS_A_POSITION, cancel_records
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders._wire.rejections import is_bad_symbol
 from binance_orders.errors import OrderError, OutcomeUnknown, Rejected
 

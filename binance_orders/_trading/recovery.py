@@ -15,7 +15,7 @@ from binance_orders._orders.lag import LONG_LAG, LONGEST_LAG, USUAL_LAG
 from binance_orders._orders.record import Source
 from binance_orders._trading.brackets.registry import Brackets
 from binance_orders._trading.brackets.resuming import SETTING_UP_MS, Resuming
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders.errors import OrderError
 
 _LATER_LOOKS = LONG_LAG, LONGEST_LAG  # after the old process's last request can have arrived

@@ -32,7 +32,7 @@ from redis_server import RedisServer
 
 import binance_orders as bo
 from binance_orders import Governor
-from binance_orders._governor.store import Store, StoreDown
+from binance_orders._governor.redis_calls import Store, StoreDown
 from binance_orders.sim import Fault
 
 pytestmark = pytest.mark.parametrize(("transport", "store"), [("rest", "redis")])

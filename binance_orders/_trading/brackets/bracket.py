@@ -18,7 +18,7 @@ from binance_orders._trading.brackets.opening import check_exit
 from binance_orders._trading.brackets.plan import Outcome, State
 from binance_orders._trading.brackets.runner import Change, Runner
 from binance_orders._trading.closing import closing_orders
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders.errors import BudgetTimeout, ClientClosed, InvalidOrder, NoReply, OrderError
 
 

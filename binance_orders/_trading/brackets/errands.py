@@ -15,7 +15,7 @@ from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._trading import closing, probe
 from binance_orders._trading.brackets.legs import EXITS, Leg, Legs, Status
 from binance_orders._trading.deadman.countdown import Countdown
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders.errors import NotOpen
 
 

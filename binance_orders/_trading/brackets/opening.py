@@ -16,7 +16,7 @@ from binance_orders._trading.brackets.legs import EXITS, Leg, Legs, Status, Trig
 from binance_orders._trading.brackets.plan import State
 from binance_orders._trading.brackets.runner import Runner
 from binance_orders._trading.closing import NEEDS_A_POSITION, split
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders.errors import (
     InvalidOrder,
     NoReply,

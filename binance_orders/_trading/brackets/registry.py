@@ -23,7 +23,7 @@ from binance_orders._trading.brackets.legs import EXITS, Legs, Status, Trigger
 from binance_orders._trading.brackets.plan import State, Wishes
 from binance_orders._trading.brackets.runner import Runner
 from binance_orders._trading.brackets.shares import Shares
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders.errors import OrderError
 
 _REMEMBERED = 10_000

@@ -20,7 +20,7 @@ from binance_orders._trading.brackets.plan import State, Wishes, released_at
 from binance_orders._trading.brackets.registry import Brackets
 from binance_orders._trading.brackets.runner import Runner
 from binance_orders._trading.brackets.shares import Shares
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 
 SETTING_UP_MS = 600_000  # from the first of a bracket's orders to its entry, at most
 _RECENT_MS = 60_000

@@ -24,7 +24,7 @@ from binance_orders._trading.brackets.plan import TRANSITIONS, Outcome, Situatio
 from binance_orders._trading.brackets.selling import Selling
 from binance_orders._trading.brackets.shares import Share, Shares
 from binance_orders._trading.deadman.countdown import Countdown
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders._wire.rejections import is_bad_symbol
 from binance_orders.errors import (
     AuthenticationFailed,

@@ -16,7 +16,7 @@ from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._session.tasks import all_of
 from binance_orders._trading import closing
 from binance_orders._trading.brackets.legs import Legs
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders.errors import NoReply, OrderError
 
 _FRESH = 1.0  # for how long a look serves

@@ -12,7 +12,7 @@ from binance_orders._model.risk import Risk
 from binance_orders._model.rules import SymbolRules
 from binance_orders._model.values import EXACT, exact
 from binance_orders._orders.record import ZERO, OrderRecord, Write
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders._trading.risk.marks import Marks
 
 _add, _subtract, _multiply = EXACT.add, EXACT.subtract, EXACT.multiply

@@ -16,7 +16,7 @@ from binance_orders._model.risk import Risk
 from binance_orders._orders.record import Write
 from binance_orders._orders.sender import QueuedWrites
 from binance_orders._session.tasks import Kept
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders._trading.risk import checks, halting
 from binance_orders._trading.risk.book import Line
 from binance_orders._trading.risk.halting import Halt

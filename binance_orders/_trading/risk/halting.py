@@ -12,7 +12,7 @@ from binance_orders._model.order import only_reduces
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._session.tasks import all_of
 from binance_orders._trading.closing import cancel_records
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders._trading.risk.idle_stops import cancel_idle
 from binance_orders._trading.risk.own import may_guard, own_orders
 from binance_orders.errors import OrderError

@@ -18,7 +18,7 @@ from binance_orders._orders.lag import LONGEST_LAG, LONGEST_LAG_MS
 from binance_orders._orders.record import ZERO, OrderRecord, can_rest
 from binance_orders._session.tasks import all_of
 from binance_orders._trading.closing import cancel_records
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders._trading.risk.own import has_fired, may_guard, on_their_way, own_orders, type_as_placed
 from binance_orders.errors import OrderError
 

@@ -20,7 +20,7 @@ from binance_orders._orders.lag import LONG_LAG, LONGEST_LAG, LONGEST_LAG_MS, US
 from binance_orders._orders.record import ZERO, OrderRecord, Source
 from binance_orders._session import retry
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders.errors import OrderError
 
 _DAY_MS = 86_400_000

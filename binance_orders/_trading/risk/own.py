@@ -6,7 +6,7 @@ from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.lag import LONGEST_LAG
 from binance_orders._orders.record import OrderRecord, Write, can_rest
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 
 
 def own_orders(desk: Desk, symbol: str | None = None) -> dict[OrderRecord, Order | OrderInfo]:

@@ -12,7 +12,7 @@ from binance_orders._orders.record import ZERO, OrderRecord
 from binance_orders._session import retry
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._trading.closing import cancel_records
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders._trading.risk import checks
 from binance_orders._trading.risk.book import Book, Line
 from binance_orders._trading.risk.own import has_fired, may_guard, own_orders

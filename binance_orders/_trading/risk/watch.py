@@ -13,7 +13,7 @@ from binance_orders._model.risk import LIMITS, Risk, RiskUsage
 from binance_orders._model.values import EXACT, plain
 from binance_orders._orders.record import ZERO
 from binance_orders._session import retry
-from binance_orders._trading.desk import Desk
+from binance_orders._trading.open_client import Desk
 from binance_orders._trading.risk import checks
 from binance_orders._trading.risk.book import Book, Line, is_trading
 from binance_orders._trading.risk.loss import Realised
