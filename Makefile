@@ -36,7 +36,7 @@ BENCH = .venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.
 bench: .venv-peers/.installed-peers
 	$(BENCH) --plot docs/performance.png $(if $(RECORDING),--recording $(RECORDING))
 	$(if $(COINM_RECORDING),$(BENCH) --only market-data --recording $(COINM_RECORDING))
-	.venv-peers/bin/python tests/freshness.py $(RECORDING)
+	.venv-peers/bin/python benchmarks/freshness.py $(RECORDING)
 	.venv-peers/bin/python benchmarks/governor_table.py
 	.venv-peers/bin/python benchmarks/shared_budget.py
 	.venv-peers/bin/python benchmarks/market_maker_soak.py
@@ -45,8 +45,8 @@ bench: .venv-peers/.installed-peers
 soak: .venv/.installed-dev
 	cd tests && ../.venv/bin/python -m model 1000000 && ../.venv/bin/python -m model positions 1000000
 	cd tests && ../.venv/bin/python -m model limits 100000
-	cd tests && ../.venv/bin/python kills.py 200
-	.venv/bin/python tests/desks.py 2000
+	cd tests && ../.venv/bin/python -m model.kills 200
+	cd tests && ../.venv/bin/python -m model.desks 2000
 
 .venv/pyvenv.cfg .venv-peers/pyvenv.cfg .venv-minimum/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -1,7 +1,7 @@
-"""A few of the desks that `python tests/desks.py 2000` draws."""
+"""A few of the desks that `python -m model.desks 2000`, from `tests/`, draws."""
 
-import desks
 import pytest
+from model import desks
 
 pytestmark = pytest.mark.parametrize("store", ["redis"])
 

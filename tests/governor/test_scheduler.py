@@ -1,4 +1,4 @@
-"""Each guarantee where two kinds of work meet. `tests/desks.py` mixes them all."""
+"""Each guarantee where two kinds of work meet. `model/desks.py` mixes them all."""
 
 import asyncio
 import contextlib

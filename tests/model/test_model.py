@@ -1,6 +1,7 @@
 from unittest import mock
 
 import pytest
+
 from model import limits, machine, mutants, positions
 
 

@@ -1,16 +1,15 @@
-"""Quote freshness under the real limits, on a fake clock: `python tests/freshness.py [RECORDING]`."""
+"""Quote freshness under the real limits, in virtual time: `python benchmarks/freshness.py [RECORDING]`."""
 
 import asyncio
 import sys
 from functools import partial
 from pathlib import Path
 
-import fake_time
-
 from binance_orders import Client, Credentials, Order
 from binance_orders._bench import lag
 from binance_orders._bench.harness import percentile
 from binance_orders.sim import Simulator
+from binance_orders.testing import VirtualTime
 
 
 async def measure(sim, clients, moves, symbols, quotes, seconds, **options):
@@ -40,7 +39,11 @@ async def measure(sim, clients, moves, symbols, quotes, seconds, **options):
 
 
 async def main(moves):
-    fake_time.install(asyncio.get_running_loop(), grace=0, patience=3600)
+    with VirtualTime(asyncio.get_running_loop()):
+        await print_table(moves)
+
+
+async def print_table(moves):
     for transport in ("rest", "websocket"):
         for symbols, quotes in ((1, 6), (10, 2), (30, 2)):
             async with Simulator(seed=1) as sim:

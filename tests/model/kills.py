@@ -1,4 +1,4 @@
-"""Kills a real bot at seeded random moments, and checks what is left. From `tests/`: `python kills.py 200`."""
+"""Kills a real bot at seeded random moments, and checks what is left. From `tests/`: `python -m model.kills 200`."""
 
 import asyncio
 import contextlib

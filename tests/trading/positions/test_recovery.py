@@ -1,9 +1,9 @@
 import asyncio
 import re
 
-import kills
 import pytest
 from helpers import bid, buy, sell, stop, takes, until, writes
+from model import kills
 
 import binance_orders as bo
 from binance_orders._orders import ids
