@@ -59,9 +59,9 @@ async def codec(bench: Bench) -> list[Row]:
     for metric, pair in steps.items():
         bench.progress(metric)
         rounds = [[timeit.timeit(step, number=number) / number * 1e6 for step in pair] for _ in range(5)]
-        plain, ours = map(min, zip(*rounds, strict=True))
+        plain, ours = zip(*rounds, strict=True)
         rows += [
-            Row("codec", _BASELINE, metric, plain, "us"),
-            Row("codec", US, metric, ours, "us", ours / plain),
+            Row("codec", _BASELINE, metric, min(plain), "us"),
+            Row("codec", US, metric, min(ours), "us").against(ours, plain),
         ]
     return rows

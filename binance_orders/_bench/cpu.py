@@ -70,8 +70,8 @@ async def _measure(bench: Bench, url: str, scenario: str, tasks: int, calls_each
     rows = []
     for name, kind, _ in entries:
         ours, floor = samples[name, kind], samples[FLOOR, kind]
-        ratio = median(a / b for a, b in zip(ours, floor, strict=True)) if floor and name != FLOOR else None
-        rows.append(Row(scenario, name, kind, median(ours), "us", ratio))
+        row = Row(scenario, name, kind, median(ours), "us")
+        rows.append(row.against(ours, floor) if floor and name != FLOOR else row)
     return rows
 
 

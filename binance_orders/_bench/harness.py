@@ -13,6 +13,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Seque
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import aiohttp
@@ -52,7 +53,10 @@ class Contender:
 
 
 class Row(msgspec.Struct, frozen=True, omit_defaults=True):
-    """One figure. `ratio` is to the scenario's baseline in the same run, where it has one."""
+    """One figure. `ratio` is to the scenario's baseline in the same run, where it has one.
+
+    `spread` is the range of the middle half of the rounds' own ratios.
+    """
 
     scenario: str
     contender: str
@@ -60,6 +64,13 @@ class Row(msgspec.Struct, frozen=True, omit_defaults=True):
     value: float
     unit: str
     ratio: float | None = None
+    spread: tuple[float, float] | None = None
+
+    def against(self, rounds: Sequence[float], baseline: Sequence[float]) -> Row:
+        """With the median of the rounds' ratios to a baseline, and their spread."""
+        ratios = [it / base for it, base in zip(rounds, baseline, strict=True)]
+        spread = (percentile(ratios, 0.25), percentile(ratios, 0.75)) if len(ratios) > 1 else None
+        return msgspec.structs.replace(self, ratio=median(ratios), spread=spread)
 
 
 @dataclass

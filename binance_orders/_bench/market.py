@@ -31,16 +31,10 @@ async def market_data(bench: Bench) -> list[Row]:
                     async with bench.simulator("--no-limits", *market) as url:
                         seconds = max(0.3, min(1, bench.scale) * _SECONDS)
                         samples[contender.name, kind].append(await _measure(reader, url, symbol, seconds))
+    rows = {key: Row("market-data", *key, median(it), "us") for key, it in samples.items()}
     return [
-        Row(
-            "market-data",
-            name,
-            kind,
-            median(it),
-            "us",
-            None if name == US else median(it) / median(samples[US, kind]),
-        )
-        for (name, kind), it in samples.items()
+        row if name == US else row.against(samples[name, kind], samples[US, kind])
+        for (name, kind), row in rows.items()
     ]
 
 

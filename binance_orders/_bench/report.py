@@ -21,6 +21,7 @@ TITLES = {
     "cpu": "Client CPU per call, one at a time",
     "cpu-64": "Client CPU per call, 64 at once",
     "cpu-uvloop": "Client CPU per call, one at a time, on uvloop",
+    "counts": "Python calls and memory blocks for each call",
     "tick-to-trade": "Tick to trade, on the socket API",
     "call-to-wire": "From the call to the bytes leaving",
     "round-trip": "From the call to its result",
@@ -64,13 +65,14 @@ def table(rows: Sequence[Row]) -> str:
     return "\n".join(blocks)
 
 
-def _cell(row: Row) -> str:
+def _cell(row: Row, *, with_spread: bool = True) -> str:
     value = (
         f"{row.value:,.0f}"
         if (abs(row.value) >= 20 and row.unit != "%") or row.value == int(row.value)
         else f"{row.value:.1f}"
     )
-    return value if row.ratio is None else f"{value} ({row.ratio:.2f}x)"
+    spread = f", {row.spread[0]:.2f} to {row.spread[1]:.2f}" if row.spread and with_spread else ""
+    return value if row.ratio is None else f"{value} ({row.ratio:.2f}x{spread})"
 
 
 def as_json(rows: Sequence[Row], scale: float, tls: bool) -> bytes:
@@ -121,7 +123,7 @@ def plot(rows: Sequence[Row], traces: Mapping[str, Quoted], path: Path) -> bool:
             for it in bars
         ]
         drawn = axes.barh([it.contender for it in bars], [it.value for it in bars], color=colours)
-        axes.bar_label(drawn, [_cell(it) for it in bars], padding=3, fontsize=9)
+        axes.bar_label(drawn, [_cell(it, with_spread=False) for it in bars], padding=3, fontsize=9)
         axes.set_title(title + (", \N{MICRO SIGN}s" if bars[0].unit == "us" else ""), fontsize=11, loc="left")
         axes.set_xlim(0, 1.4 * max(1, *(it.value for it in bars)))
         axes.invert_yaxis()

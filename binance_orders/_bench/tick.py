@@ -64,9 +64,9 @@ async def tick_to_trade(bench: Bench) -> list[Row]:
         await check_none_refused(url)
     rows = []
     for name, each in samples.items():
-        ratio = median(median(it) / median(base) for it, base in zip(each, samples[FLOOR], strict=True))
         times, row = list(itertools.chain.from_iterable(each)), partial(Row, "tick-to-trade", name)
-        rows.append(row("p50", median(times) / 1000, "us", None if name == FLOOR else ratio))
+        p50, medians = row("p50", median(times) / 1000, "us"), [median(it) for it in each]
+        rows.append(p50 if name == FLOOR else p50.against(medians, [median(it) for it in samples[FLOOR]]))
         rows += [row(f"p{it}", percentile(times, it / 100) / 1000, "us") for it in (99, 99.9)]
         rows.append(row("max", max(times) / 1000, "us"))
     return rows

@@ -1,7 +1,7 @@
 -- The shared budget's one atomic step: settle what has ended, then charge what wants to leave.
 --
 -- KEYS[1] holds an account's two order buckets and KEYS[2] an egress address's weight bucket, each as one
--- MessagePack value. ARGV[1] is a `Sync` and the result is a `Verdict`; both are described in store.py.
+-- MessagePack value. ARGV[1] is a `Sync` and the result is a `Verdict`; both are described in redis_calls.py.
 -- The bucket rules are those of bucket.py, function by function, and one test suite runs against both.
 -- How classes divide a bucket is floors.py's alone: each wish says what it must leave, and this only checks it.
 

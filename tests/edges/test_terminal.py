@@ -9,8 +9,7 @@ from helpers import bid, buy
 from matplotlib.figure import Figure
 
 import binance_orders as bo
-from binance_orders import Order, _cli
-from binance_orders._cli import fonts
+from binance_orders import Order, _cli, _plots
 from binance_orders.sim import Simulator
 
 
@@ -74,7 +73,7 @@ def test_a_chinese_symbol_is_not_drawn_as_boxes(tmp_path, monkeypatch, installed
     if not installed:
         monkeypatch.setattr("matplotlib.font_manager.findSystemFonts", list)
     axes = (figure := Figure()).subplots()
-    fonts.set_title(axes, "币安人生USDT")
+    _plots.set_title(axes, "币安人生USDT")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         figure.savefig(tmp_path / "it.png")

@@ -1,4 +1,4 @@
-"""A few of the desks that `python -m model.desks 2000`, from `tests/`, draws."""
+"""A few of the desks that `python -m model.desks 2000` draws."""
 
 import pytest
 from model import desks

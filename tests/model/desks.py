@@ -1,4 +1,4 @@
-"""Whole desks, drawn from a seed, and the scheduler's guarantees checked on each: `python -m model.desks 2000`, from `tests/`,.
+"""Whole desks, drawn from a seed, and the scheduler's guarantees checked on each: `python -m model.desks 2000`.
 
 Each class of work is absent, modest (under its floor) or greedy. The simulator's own counts are the judge.
 """
