@@ -114,7 +114,8 @@ def test_every_type_in_a_public_signature_can_be_imported():
         "times",
         "words",
         "Price",
-    }  # two modules and a type variable
+        "T",
+    }  # two modules and two type variables
 
 
 def test_the_reference_is_current():
