@@ -23,6 +23,7 @@ from aiohttp import web
 
 from binance_orders._bench.harness import TICKING
 from binance_orders.sim import SimLimits, Simulator
+from binance_orders.sim._api.peer import Peer
 
 _SO_TIMESTAMPNS = 35 if sys.platform == "linux" else None
 _LULL, _PATIENCE = 0.002, 0.5
@@ -38,7 +39,7 @@ class Stopwatch:
 
     def install(self) -> None:
         """Into every socket of this process."""
-        prepare, send_frame = web.WebSocketResponse.prepare, web.WebSocketResponse.send_frame
+        prepare, send = web.WebSocketResponse.prepare, Peer.send
         symbol = TICKING.encode()
 
         async def preparing(response: web.WebSocketResponse, request: web.BaseRequest) -> Any:
@@ -48,10 +49,10 @@ class Stopwatch:
                     raw.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
             return await prepare(response, request)
 
-        async def sending(response: web.WebSocketResponse, frame: bytes, kind: Any) -> None:
-            if b"bookTicker" in frame and symbol in frame:
+        def sending(peer: Peer, message: Any) -> None:
+            if isinstance(message, bytes) and b"bookTicker" in message and symbol in message:
                 self.writes, self.arrived, self.written = self.writes + 1, 0, time.time_ns()
-            await send_frame(response, frame, kind)
+            send(peer, message)
 
         def close(raw: socket.socket, original: Any = socket.socket.close) -> None:
             self._order_sockets.discard(raw.fileno())
@@ -65,7 +66,8 @@ class Stopwatch:
             self._note(raw)
             return original(raw, buffer)
 
-        mock.patch.multiple(web.WebSocketResponse, prepare=preparing, send_frame=sending).start()
+        mock.patch.object(web.WebSocketResponse, "prepare", preparing).start()
+        mock.patch.object(Peer, "send", sending).start()
         mock.patch.multiple(socket.socket, close=close, recv=recv, recv_into=recv_into).start()
 
     def _note(self, raw: socket.socket) -> None:
