@@ -16,7 +16,7 @@ from binance_orders.sim._state.render import Json
 
 _PING_EVERY, _PONG_WITHIN, _LIFETIME = 180.0, 600.0, 86_400.0
 _MOST_UNREAD = 64 << 20  # bytes that a client may leave unread before it is cut off
-_NO_TIME = 1e-6
+_NO_TIME, _USUAL_FRAME = 1e-6, 200
 _TEXT, _CLOSE = 0x81, 0x88  # the first byte of a whole frame
 
 
@@ -44,8 +44,11 @@ class Peer:
     @property
     def backlog(self) -> int:
         """Roughly, the bytes that wait to be written."""
+        return _USUAL_FRAME * len(self._waiting) + self._unread()
+
+    def _unread(self) -> int:
         transport = self._request.transport
-        return 200 * len(self._waiting) + (transport.get_write_buffer_size() if transport else 0)
+        return 0 if transport is None or transport.is_closing() else transport.get_write_buffer_size()
 
     async def open(self) -> None:
         """Finish the handshake."""
@@ -58,7 +61,7 @@ class Peer:
         self._is_open = False
         if self._timer is not None:
             self._timer.cancel()
-        if self.backlog > 200 * len(self._waiting):  # or aiohttp would wait for a reader that may never come
+        if self._unread():  # or aiohttp would wait for a reader that may never come
             self.cut()
 
     def send(self, message: Json | bytes) -> None:
@@ -121,7 +124,7 @@ class Peer:
                 self._timer = self._loop.call_at(waiting[0][0], self._write)
                 return
             frame = waiting.popleft()[1]
-            if transport.get_write_buffer_size() > _MOST_UNREAD:
+            if self._unread() > _MOST_UNREAD:
                 self.cut()
             elif not (self.silent or self.socket.closed or transport.is_closing()):
                 transport.write(frame)
