@@ -1,4 +1,4 @@
-"""Tests talk to the simulator over real loopback sockets, on a fake clock unless marked `real_time`."""
+"""Tests talk to the simulator over real loopback sockets, in virtual time unless marked `real_time`."""
 
 import asyncio
 import contextlib
@@ -19,6 +19,16 @@ from binance_orders.sim import Simulator
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    sampled = set()
+    for item in items:
+        if item.get_closest_marker("sampled") and not item.get_closest_marker("thorough"):
+            if item.function in sampled:
+                item.add_marker("thorough")
+            sampled.add(item.function)
 
 
 @pytest.fixture

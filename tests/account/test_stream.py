@@ -84,6 +84,7 @@ async def test_a_key_that_died_while_its_socket_was_connecting_is_noticed(client
         assert (await anext(events)).status == "NEW"
 
 
+@pytest.mark.thorough
 async def test_the_key_is_renewed_and_never_deleted(connect, sim):
     first, second = await connect(), await connect()
     async with first.user_stream() as events:

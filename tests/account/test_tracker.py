@@ -261,6 +261,7 @@ async def test_a_fill_that_a_reply_tells_of_is_in_the_position_at_once(client, s
 
 @pytest.mark.parametrize(("times", "event"), [(3, None), (1, "ACCOUNT_UPDATE"), (1, "ORDER_TRADE_UPDATE")])
 @pytest.mark.parametrize("whose", ["own", "another's"])
+@pytest.mark.sampled
 async def test_events_that_a_busy_stream_drops_are_found(client, connect, sim, times, event, whose):
     async with client.tracker(["BTCUSDT", "ETHUSDT"]) as tracker:
         await (client if whose == "own" else await connect()).place(bid(59900))

@@ -43,6 +43,7 @@ def test_the_market_maker(on_fake_time, capsys):
     assert "0 429s, 0 left open" in capsys.readouterr().out
 
 
+@pytest.mark.thorough
 def test_the_benchmark(tmp_path, capsys):
     files = ["--json", str(tmp_path / "out.json"), "--plot", str(tmp_path / "out.png")]
     scenarios = ["codec", "cpu", "cpu-64", "memory"]
@@ -114,6 +115,7 @@ def test_a_mistake_exits_with_2_and_says_why(words, cause, capsys, monkeypatch):
         (["demo"], "A burst", signal.SIGINT),
     ],
 )
+@pytest.mark.sampled
 def test_an_interrupted_command_stops_without_a_traceback(words, ready, stop):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     # A background job inherits an ignored SIGINT.
@@ -172,6 +174,7 @@ async def test_the_doctor_explains_a_refused_timestamp(doctor, monkeypatch):
     assert (code, "-1021" in shown, "recv_window" in shown) == (1, True, True)
 
 
+@pytest.mark.thorough
 def test_recording_and_then_making_a_market_on_it(on_fake_time, tmp_path, capsys):
     with subprocess.Popen(
         [*COMMAND, "sim", "--port", "0", "--walk", "200"], stdout=subprocess.PIPE, text=True

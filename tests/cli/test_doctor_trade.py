@@ -67,6 +67,7 @@ def is_clear(sim):
 @pytest.mark.parametrize(
     ("sim_options", "findings"), [({"latency": (0.02, 0.03)}, USUAL), (OTHER_READINGS, OTHER)]
 )
+@pytest.mark.sampled
 async def test_it_tells_the_readings_apart(sim, client, trade, capsys, findings, market, mode):
     await client.set_position_mode(mode)
     side = "LONG" if mode == "hedge" else None
@@ -81,6 +82,7 @@ async def test_it_tells_the_readings_apart(sim, client, trade, capsys, findings,
 
 @pytest.mark.parametrize("sim_options", [{"latency": 0.05}])
 @pytest.mark.parametrize("orders", [1, 6, 10, 11, 13, 14, 15, 17, 60])
+@pytest.mark.sampled
 async def test_an_interruption_leaves_nothing(sim, trade, orders):
     running = asyncio.create_task(trade("--yes"))
     await until(lambda: len(sim.orders()) >= orders, 120)

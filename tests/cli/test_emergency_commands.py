@@ -50,6 +50,7 @@ async def test_nothing_is_done_without_a_yes(shell, sim):
     assert len(sim.open_orders()) == 3
 
 
+@pytest.mark.thorough
 async def test_cancel_all_and_then_flatten(shell, sim):
     assert (await shell("cancel-all", answer=b"y\n"))[0] == 0
     assert (sim.open_orders(), sim.position("BTCUSD_PERP")) == ([], -2)
@@ -57,6 +58,7 @@ async def test_cancel_all_and_then_flatten(shell, sim):
     assert (sim.position("BTCUSDT"), sim.position("BTCUSD_PERP")) == (0, 0)
 
 
+@pytest.mark.thorough
 async def test_trouble_in_one_market_fails_the_command_but_not_the_other_market(shell, sim):
     sim.inject(Fault.UNAVAILABLE, times=10**6, method="POST", path="dapi/v1/order")
     code, shown = await shell("flatten", "--yes", "--seconds", "0.5")

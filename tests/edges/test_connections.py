@@ -123,6 +123,7 @@ async def proxy(request, sim):
 
 
 @pytest.mark.parametrize("trusting", CONTEXTS)
+@pytest.mark.sampled
 async def test_the_given_context_verifies_every_kind_of_connection(
     proxy, connect, sim, pem, tmp_path, trusting
 ):

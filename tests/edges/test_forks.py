@@ -57,6 +57,7 @@ def scene(sim, redis_server, tmp_path):
 
 
 @pytest.mark.parametrize("fork", ["os.fork", "ctypes.PyDLL(None).fork"], ids=["told", "behind Python's back"])
+@pytest.mark.sampled
 async def test_workers_have_ids_and_memberships_of_their_own(scene, sim, fork):
     told = await scene(f"""
         governor = bo.Governor.shared(REDIS, timeout=5)

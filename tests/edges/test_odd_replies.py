@@ -127,6 +127,7 @@ async def test_public_paths_need_no_key(sim, path):
 
 
 @pytest.mark.parametrize(("store", "members", "each"), [("memory", 1, 500), ("redis", 2, 250)])
+@pytest.mark.sampled
 async def test_the_five_minute_quota_is_kept(connect, sim, members, each):
     clients = [await connect() for _ in range(members)]
     await asyncio.sleep(2)

@@ -53,6 +53,7 @@ def of(events, symbol):
 
 
 @pytest.mark.parametrize("kind", ["book_tickers", "mark_prices"])
+@pytest.mark.sampled
 async def test_a_frozen_symbol_is_stale_and_its_neighbour_is_not(ids, sim, public, moving, kind):
     told = []
     async with getattr(public, kind)(BOTH, on_status=told.append) as feed:
@@ -88,6 +89,7 @@ async def test_a_frozen_symbol_mends_and_its_neighbours_lose_nothing(ids, sim, p
 @pytest.mark.parametrize(
     "symbols", [["ETHUSDT"], ["ETHUSDT", "1000SATSUSDT"]], ids=["read by name", "read together"]
 )
+@pytest.mark.sampled
 async def test_a_delisted_symbol_is_stale_and_cuts_no_other(sim, public, symbols):
     told = []
     async with (

@@ -31,6 +31,7 @@ pytestmark = pytest.mark.parametrize(
 
 
 @pytest.mark.parametrize("clock_offset", [0, -29.7, 29.7])
+@pytest.mark.sampled
 async def test_a_whole_minute_reaches_the_ceiling(sim, connect, clock_offset):
     sim.set_latency(LATENCY)
     sim.step_clock(clock_offset)
@@ -38,6 +39,7 @@ async def test_a_whole_minute_reaches_the_ceiling(sim, connect, clock_offset):
     assert sim.stats.throttled == 0
 
 
+@pytest.mark.thorough
 async def test_a_batch_that_costs_five_on_the_minute_earns_no_429(sim, connect):
     sim.set_latency(LATENCY)
     sim.limits.batch_minute_cost = 5
@@ -54,6 +56,7 @@ async def test_a_window_that_is_off_the_clock(sim, connect, offset, lead):
     assert sim.stats.throttled <= 2
 
 
+@pytest.mark.thorough
 async def test_the_real_turn_of_the_window_is_learnt(sim, connect):
     sim.set_latency(LATENCY)
     sim.limits.orders_10s, sim.limits.window_offset = 120, 3.3
@@ -67,6 +70,7 @@ async def test_the_real_turn_of_the_window_is_learnt(sim, connect):
 
 
 @pytest.mark.parametrize("spent", [290, 299, 300])
+@pytest.mark.sampled
 async def test_starting_into_a_window_that_is_nearly_spent(sim, connect, spent):
     sim.set_latency(LATENCY)
     sim.spend(orders=spent)
@@ -373,6 +377,7 @@ async def test_a_mixed_load_with_cancelled_callers_earns_no_429(sim, connect, se
 
 
 @pytest.mark.parametrize("rate", [25, 29])
+@pytest.mark.thorough
 async def test_a_steady_flow_beyond_what_singles_allow_never_waits_long(sim, client, rate):
     sim.set_latency(LATENCY)
     began, calls = now(), []
@@ -385,6 +390,7 @@ async def test_a_steady_flow_beyond_what_singles_allow_never_waits_long(sim, cli
     assert (await client.place(fleeting())).queue_time < 0.001
 
 
+@pytest.mark.thorough
 async def test_cancels_never_wait_for_weight_that_entries_have_spent(sim, connect):
     sim.set_latency(LATENCY)
     sim.limits.weight_1m, symbols, waits = 1200, [f"S{number}USDT" for number in range(25)], []
@@ -424,6 +430,7 @@ async def test_a_symbols_cancels_are_merged_when_weight_is_short(sim, client):
 
 
 @pytest.mark.parametrize("other", ["symbol", "client"])
+@pytest.mark.sampled
 async def test_a_long_queue_starves_no_other_symbol_or_client(sim, connect, make_governor, other):
     governor = make_governor()
     busy = await connect(governor=governor)
@@ -435,6 +442,7 @@ async def test_a_long_queue_starves_no_other_symbol_or_client(sim, connect, make
     await end([backlog])
 
 
+@pytest.mark.sampled
 async def test_a_program_that_restarts_in_a_loop_earns_no_429(sim, connect, make_governor):
     for _ in range(10):
         client = await connect(governor=make_governor())

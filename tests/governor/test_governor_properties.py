@@ -89,6 +89,7 @@ async def traffic(seed, seconds, *, phase=0.0, batch_cost=1, exits=0.05):
 
 
 @pytest.mark.parametrize(("seed", "batch_cost", "ceiling"), [(1, 1, 6), (2, 5, 4), (3, 1, 6)])
+@pytest.mark.thorough
 async def test_an_hour_of_disorder_breaks_no_limit_and_wastes_little(seed, batch_cost, ceiling):
     judge = await traffic(seed, 3600, batch_cost=batch_cost)
     assert judge.refused == 0
@@ -96,6 +97,7 @@ async def test_an_hour_of_disorder_breaks_no_limit_and_wastes_little(seed, batch
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.sampled
 async def test_any_alignment_of_the_window_is_survived(seed):
     judge = await traffic(seed, 900, phase=random.Random(seed).uniform(0, 10))
     assert judge.refused <= 2

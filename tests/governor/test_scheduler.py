@@ -88,6 +88,7 @@ async def test_what_is_let_in_on_the_last_weight_can_be_pulled(sim, connect, how
 
 
 @pytest.mark.parametrize("loop_cancels_by", ["id", "sweep"])
+@pytest.mark.sampled
 async def test_no_other_exit_spends_what_is_kept_for_a_book(sim, connect, loop_cancels_by):
     names, client = listed(sim, 10), await connect()
     await client.place(buy(1))
@@ -158,6 +159,7 @@ async def test_a_market_order_does_not_wait_behind_one_that_lacks_weight(sim, co
 
 
 @pytest.mark.parametrize(("share", "every"), [(0.1, 1.5), (1, 1 / 6)])
+@pytest.mark.sampled
 async def test_hedges_are_prompt_beside_quotes_that_want_everything(
     sim, connect, make_governor, share, every
 ):
@@ -171,6 +173,7 @@ async def test_hedges_are_prompt_beside_quotes_that_want_everything(
 
 
 @pytest.mark.parametrize("terms", [{}, {"reduce_only": True}])
+@pytest.mark.thorough
 async def test_a_quote_is_prompt_beside_a_flood_also_after_a_quiet_spell(sim, connect, store, terms):
     listed(sim, 0)
     quoter = await connect()
@@ -183,6 +186,7 @@ async def test_a_quote_is_prompt_beside_a_flood_also_after_a_quiet_spell(sim, co
         assert await slowest(lambda n: quoter.requote("BTCUSDT", [ask(62001 + n, **terms)]), 24, 0.5) < 0.5
 
 
+@pytest.mark.sampled
 async def test_closing_quotes_are_paced_and_leave_exits_their_floor(sim, connect):
     [name], client = listed(sim, 1), await connect()
     await client.place_many([buy(5), buy(5, name)])
@@ -194,6 +198,7 @@ async def test_closing_quotes_are_paced_and_leave_exits_their_floor(sim, connect
         assert await slowest(lambda _: client.place(sell(reduce_only=True)), 24, 0.5) < 0.1
 
 
+@pytest.mark.sampled
 async def test_a_flood_that_outlasts_a_window_leaves_a_trickle_for_other_symbols(sim, client):
     listed(sim, 0)
     async with running(*saturate(client, tasks=20)):
@@ -229,6 +234,7 @@ async def test_a_refusal_says_that_the_rest_is_kept(sim, client):
 
 
 @pytest.mark.parametrize("share", [1, 0.1])
+@pytest.mark.sampled
 async def test_quiet_books_share_their_checks(sim, connect, make_governor, share):
     names, client = listed(sim, 20), await connect(governor=make_governor(share=share))
     async with contextlib.AsyncExitStack() as stack:
@@ -244,6 +250,7 @@ async def test_quiet_books_share_their_checks(sim, connect, make_governor, share
 
 @pytest.mark.parametrize("market", ["usdm", "coinm"])
 @pytest.mark.parametrize("named", [True, False])
+@pytest.mark.sampled
 async def test_a_tracker_of_many_symbols_mends_a_gap_with_few_reads(sim, connect, market, named):
     names = [f"S{number}USD{'T' if market == 'usdm' else '_PERP'}" for number in range(300)]
     sim.set_latency((0.02, 0.03))

@@ -134,6 +134,7 @@ async def test_a_killed_members_reservations_expire(sim, connect):
     await end([task])
 
 
+@pytest.mark.thorough
 async def test_a_member_cut_off_alone_yields_to_the_others(sim, connect):
     sim.set_latency(LATENCY)
     clients = [await connect() for _ in range(4)]
@@ -147,6 +148,7 @@ async def test_a_member_cut_off_alone_yields_to_the_others(sim, connect):
 
 
 @pytest.mark.parametrize("second", [1.2, 9.5])
+@pytest.mark.thorough
 async def test_members_keep_to_a_share_while_redis_is_down_and_rejoin(
     sim, connect, redis_server, caplog, second
 ):
@@ -280,6 +282,7 @@ async def burst(client, count):
 
 
 @pytest.mark.parametrize("first", ["connected", "cut off", "together"])
+@pytest.mark.sampled
 async def test_a_member_that_is_cut_off_and_one_that_is_not_earn_no_429(sim, connect, first):
     sim.set_latency(LATENCY)
     connected, apart = await connect(), await connect()
@@ -307,6 +310,7 @@ async def test_members_that_burst_just_after_the_turn_without_redis_earn_no_429(
 
 
 @pytest.mark.parametrize("delay", [0.3, 0.55, 3])
+@pytest.mark.sampled
 async def test_a_slow_redis_earns_no_429(sim, connect, monkeypatch, delay):
     sim.set_latency(LATENCY)
     clients, call, chance = [await connect() for _ in range(3)], Store.call, random.Random(1)

@@ -79,6 +79,7 @@ async def test_a_ready_client_is_used_whatever_it_decodes_and_stays_open(connect
             Governor.shared(redis.Redis(host="127.0.0.1", port=server.port))
 
 
+@pytest.mark.thorough
 async def test_members_ride_out_a_sentinel_failover(connect, sim, tmp_path):
     sim.set_latency((0.02, 0.03))
     with contextlib.ExitStack() as servers:
@@ -117,6 +118,7 @@ async def test_a_flood_of_the_second_release_leaves_new_members_their_quotes(con
 
 
 @pytest.mark.parametrize("commit", ["1748fc9", "2d32177"])
+@pytest.mark.thorough
 async def test_members_of_earlier_releases_share_one_budget_with_new_ones(connect, sim, tmp_path, commit):
     export_release(commit, tmp_path)
     sim.set_latency((0.02, 0.03))

@@ -85,6 +85,7 @@ async def test_weeks_and_months_follow_the_calendar(sim, client, symbol):
 
 
 @pytest.mark.parametrize("how", ["restart", "muted", "cut silently", "reads fail too"])
+@pytest.mark.sampled
 async def test_a_gap_is_told_and_mended_in_order(sim, client, symbol, how):
     seen, told = [], []
     async with client.candles(symbol, "1m", on_update=seen.append, on_status=told.append) as candles:

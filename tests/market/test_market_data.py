@@ -229,6 +229,7 @@ async def moving(sim):
 
 @pytest.mark.parametrize("kind", ["book_tickers", "mark_prices", "market_trades", "order_book"])
 @pytest.mark.parametrize("trouble", ["mute", "late", "mute and unanswered"])
+@pytest.mark.sampled
 async def test_a_bad_feed_stays_stale_through_reconnects_until_it_is_well(sim, public, moving, kind, trouble):
     told = []
     async with getattr(public, kind)("BTCUSDT", on_status=told.append) as feed:

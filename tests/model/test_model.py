@@ -6,6 +6,7 @@ from model import limits, machine, mutants, positions
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.sampled
 def test_nothing_false_is_said(seed):
     tally = machine.run(seed, examples=16)
     assert tally["operations"] > 1000
@@ -13,12 +14,14 @@ def test_nothing_false_is_said(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 4])
+@pytest.mark.sampled
 def test_brackets_beside_everything_else(seed):
     tally = positions.run(seed)
     assert all(tally[it] for it in ("stop_loss", "cancelled", "brackets checked at rest"))
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.sampled
 def test_no_bug_gets_past_the_risk_limits(seed):
     tally = limits.run(seed)
     assert all(

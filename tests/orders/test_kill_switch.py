@@ -28,6 +28,7 @@ def prices(sim):
 @pytest.mark.parametrize("order", [bid, stop])
 @pytest.mark.parametrize("fault", [Fault.LATE, Fault.UNKNOWN_LATE, Fault.HANG_BEFORE, Fault.INVISIBLE_AFTER])
 @pytest.mark.parametrize("resolve_timeout", [0, 10])
+@pytest.mark.sampled
 async def test_nothing_can_arrive_once_it_returns(connect, sim, name, order, fault, resolve_timeout):
     client = await connect(resolve_timeout=resolve_timeout)
     sim.inject(fault, seconds=60 if fault is Fault.INVISIBLE_AFTER else 4)

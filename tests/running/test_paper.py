@@ -73,6 +73,7 @@ async def test_a_resting_order_waits_behind_the_real_queue(sim):
 
 
 @pytest.mark.parametrize("how", ["muted", "down"])
+@pytest.mark.sampled
 async def test_a_stale_feed_is_told_and_nothing_fills_at_its_prices(sim, how):
     told, walking = [], asyncio.create_task(sim.walk(S))
     async with (
@@ -132,6 +133,7 @@ async def test_a_bad_option_is_refused_before_anything_is_sent(sim, option):
     assert not sim.requests()
 
 
+@pytest.mark.thorough
 async def test_the_market_maker_on_a_replayed_recording(sim, captures, received):
     sim.prepare_replay(path := Path(os.environ["BINANCE_ORDERS_CAPTURES"], "recordings/btcusdt_20240808.gz"))
     async with bo.paper(S, base_url=sim.url, risk=RISK) as client, make_market(client, [S]) as (tracker, _):

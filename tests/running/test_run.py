@@ -74,6 +74,7 @@ async def start(sim, *arguments, **variables):
     ("end", "code"),
     [("SIGTERM", 130), ("SIGINT", 130), ("return", 0), ("raise", 1), ("close", 0), ("exit", 7)],
 )
+@pytest.mark.sampled
 async def test_however_it_ends_the_quotes_go_and_the_rest_stays(sim, tmp_path, end, code):
     (file := tmp_path / "bot.py").write_text(BOT)
     bot = await start(sim, "-m", "binance_orders", "run", file, "--base-url", sim.url, END=end)
@@ -144,6 +145,7 @@ def test_the_example_as_a_backtest(tmp_path, capsys):
 
 @pytest.mark.real_time
 @pytest.mark.parametrize("way", [["--paper", S], []], ids=["paper", "exchange"])
+@pytest.mark.thorough
 async def test_the_example_unchanged_on_paper_and_on_an_exchange(sim, way):
     bot = await start(sim, "-m", "binance_orders", "run", EXAMPLE, *way, "--base-url", sim.url)
     await asyncio.wait_for(bot.stdout.readuntil(b"Following BTCUSDT"), 60)

@@ -70,6 +70,7 @@ async def trades_of(sim, client, path, **options):
 
 @pytest.mark.parametrize("name", RECORDINGS)
 @pytest.mark.parametrize("dropping", [False, pytest.param(True, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 async def test_the_book_follows_a_recorded_market_and_is_never_wrong(
     sim, connect, recordings, monkeypatch, name, dropping
 ):

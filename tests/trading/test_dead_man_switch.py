@@ -31,6 +31,7 @@ async def test_an_exception_leaves_it_to_fire(client, sim):
     assert not sim.open_orders()
 
 
+@pytest.mark.thorough
 async def test_it_keeps_working_while_orders_reads_and_cancels_saturate_the_budget(connect, sim):
     sim.limits.weight_1m = 600
     sim.set_latency(0.02)

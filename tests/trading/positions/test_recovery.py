@@ -144,6 +144,7 @@ async def test_it_needs_a_name(client):
 
 
 @pytest.mark.real_time
+@pytest.mark.thorough
 async def test_real_processes_killed_at_random_moments(loop):
     tally = await kills.run(range(3), at_once=3)
     assert tally["kills"] == 3 and tally["orders"] > 0

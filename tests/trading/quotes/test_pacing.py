@@ -43,6 +43,7 @@ def last_moved(sim, symbol):
 
 @pytest.mark.parametrize("transport", ["websocket"])
 @pytest.mark.parametrize(("symbols", "quotes", "most"), [(1, 6, 0.05), (10, 2, 0.25), (30, 2, 1.3)])
+@pytest.mark.thorough
 async def test_quotes_stay_fresh_on_a_recorded_market(sim, client, captures, symbols, quotes, most):
     moves = lag.recorded(Path(os.environ["BINANCE_ORDERS_CAPTURES"]) / "recordings" / "btcusdt_20240808.gz")
     p99, quoted = await freshness.measure(sim, [client], moves, symbols, quotes, 75)
@@ -63,6 +64,7 @@ async def test_and_with_dear_batches_or_several_clients(
     assert (p99 <= most, quoted >= 0.99, sim.stats.throttled) == (True, True, 0), (p99, quoted)
 
 
+@pytest.mark.thorough
 async def test_with_a_short_max_wait_quotes_stay_in_the_book_and_none_rests_stale(sim, client):
     p99, quoted = await freshness.measure(
         sim, [client], [(n / 20, Decimal(60000 + n)) for n in range(100)], 1, 2, 65, max_wait=0.25
@@ -102,6 +104,7 @@ async def test_a_quote_that_the_market_has_moved_towards_goes_first(sim, connect
 
 
 @pytest.mark.parametrize(("transport", "store"), [("rest", "memory"), ("rest", "redis")])
+@pytest.mark.sampled
 async def test_a_flood_and_quotes_do_not_starve_each_other(sim, connect, store):
     sim.set_latency((0.02, 0.03))
     [symbol], shared = listed(sim, 1), {"governor": None} if store == "memory" else {}
@@ -181,6 +184,7 @@ async def test_polling_leaves_weight_for_quotes_and_for_cancelling_one_by_one(cl
     await end(polling)
 
 
+@pytest.mark.sampled
 async def test_two_steady_flows_do_not_run_the_minute_dry(connect, sim):
     sim.set_latency((0.02, 0.03))
     clients, placing = [await connect(), await connect()], []
@@ -204,6 +208,7 @@ async def test_a_switch_is_set_aside_once_however_many_accounts_share_the_govern
 
 
 @pytest.mark.parametrize(("store", "transport"), [("redis", "websocket")])
+@pytest.mark.thorough
 async def test_across_members_the_stalest_quotes_go_first(connect, sim):
     sim.set_latency((0.02, 0.03))
     symbols, ages = listed(sim, 8), []

@@ -147,6 +147,7 @@ async def test_a_bad_ladder_changes_nothing(client, sim, order):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.sampled
 async def test_overlapping_and_cancelled_ladders_under_faults_end_at_the_last(connect, sim, seed):
     chance, client = random.Random(seed), await connect(timeout=1, resolve_timeout=1)
     await client.requote("BTCUSDT", [])
@@ -174,6 +175,7 @@ async def test_overlapping_and_cancelled_ladders_under_faults_end_at_the_last(co
 
 
 @pytest.mark.parametrize("killed", [False, True])
+@pytest.mark.thorough
 async def test_the_example_market_maker(connect, sim, killed):
     client = await connect(risk=RISK)
 
@@ -290,6 +292,7 @@ async def test_a_placement_that_hangs_does_not_hold_the_call_up(client, sim):
     assert resting(sim) == [59900]
 
 
+@pytest.mark.sampled
 async def test_ladders_that_change_depth_cancel_each_quote_once(client, sim):
     chance = random.Random(1)
     sim.set_latency((0.02, 0.03))

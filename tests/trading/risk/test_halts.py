@@ -91,6 +91,7 @@ async def test_an_unrealised_loss_halts_and_the_halt_stays(connect, sim, market,
     await client.place(order)
 
 
+@pytest.mark.thorough
 async def test_profit_fees_and_funding_count_once_and_survive_a_restart_but_not_midnight(connect, sim):
     client, before = (
         await connect(risk=Risk(max_daily_loss=500)),
@@ -204,6 +205,7 @@ async def test_entries_that_recover_finds_during_a_halt_are_cancelled(connect, s
 
 @pytest.mark.parametrize("risk", [None, Risk(max_position=10**6)])
 @pytest.mark.parametrize("entry", ["market", "limit"])
+@pytest.mark.sampled
 async def test_an_entry_that_fills_as_the_halt_comes_keeps_its_stop(connect, sim, risk, entry):
     client = await connect(risk=risk)
     await client.place(stop())
@@ -235,6 +237,7 @@ async def test_a_stop_that_is_being_replaced_covers_nothing(connect, client, sim
 
 @pytest.mark.parametrize("tracked", [False, True])
 @pytest.mark.parametrize("trades", [(2, -1), (1, None, 1), (-1, None, 2)])
+@pytest.mark.sampled
 async def test_every_fill_that_a_read_may_lack_keeps_its_stop(client, sim, trades, tracked):
     async with contextlib.AsyncExitStack() as stack:
         if tracked:
