@@ -70,14 +70,14 @@ class Doubts:
         return any(self._is_tracked(it.symbol) and self._lacks_fills(it) for it in self._doubts)
 
     def add(self, record: OrderRecord, delay: float = 0.0) -> None:
-        """Have an order looked up, unless word of it comes within `delay`."""
+        """Have an order looked up, unless an update of it comes within `delay`."""
         if record not in self._doubts:
             now = self._session.now()
             self._doubts[record] = _Doubt(now, now + delay, self._store.serial)
             self._on_doubt()
 
     def add_unlisted(self, asked: int) -> None:
-        """Doubt the resting orders of which there has been no word since the lists were asked for."""
+        """Doubt the resting orders that have had no update since the lists were asked for."""
         store, feed, recently = self._store, self._feed, self._session.clock.ms() - LONG_LAG_MS
         for record in list(store.all_resting()):
             streamed = record.streamed_serial > max(feed.connected_serial, self.missed_serial)
@@ -91,7 +91,7 @@ class Doubts:
 
     def review(self, record: OrderRecord) -> None:
         """An order's record has changed, which may raise a doubt or end one."""
-        if self._lacks_word(record) and self.follows(record):
+        if self._lacks_an_update(record) and self.follows(record):
             told = record.heard_serial > self._feed.connected_serial and self._feed.connected
             self.add(record, USUAL_LAG if told else 0.0)  # as a rule, the stream is about to tell
         elif record in self._doubts and not (
@@ -116,7 +116,7 @@ class Doubts:
         self._doubts.pop(record, None)
         self.missing.discard(record)
 
-    def _lacks_word(self, record: OrderRecord) -> bool:
+    def _lacks_an_update(self, record: OrderRecord) -> bool:
         """Whether it is known to have changed in a way that its record does not show."""
         if record.exhausted or record.order_id is None:
             return False
@@ -172,7 +172,7 @@ class Doubts:
         patience = LONG_LAG if last.was_read and not found else LONGEST_LAG
         if not last.was_read and self._store.read_until_ms < last.created_ms:
             patience = _LONGEST_BEHIND
-        if self.follows(record) and (missing or self._lacks_word(record)):
+        if self.follows(record) and (missing or self._lacks_an_update(record)):
             if now < doubt.since + patience and record.symbol not in self._reader.refused:
                 pause = min(max(USUAL_LAG, (now - doubt.since) / 2), 2 * LONG_LAG)
                 doubt.due = min(now + pause, doubt.since + patience)

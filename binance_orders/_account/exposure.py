@@ -43,7 +43,7 @@ class Claim(NamedTuple):
 def may_take_effect(write: Write, store: OrderStore, looked_at: float) -> bool:
     """A write with no result may. So may a lost one, until the open orders are read well after its last chance."""
     if (shown := write.proof) is not None and shown is not write.record and not shown.placed_ms:
-        # Under a caller's own id, the stream's word makes a second record. That stands for one placement.
+        # Under a caller's own id, the stream's event makes a second record. That stands for one placement.
         alike = (it for it in store.writes_on(shown) if it.proof is shown and it.action == "place")
         if write is min(alike, key=lambda it: it.serial, default=None):
             return False
@@ -51,7 +51,7 @@ def may_take_effect(write: Write, store: OrderStore, looked_at: float) -> bool:
 
 
 def claim_of(record: OrderRecord, counts: Callable[[Write], bool]) -> Claim | None:
-    """By the largest size that it has, or that a write which `counts` would give it or its namesake."""
+    """By its size, or a larger one that a write which `counts` would give an order with its client id."""
     claim = _own_claim(record, counts)
     for write in () if record.unique else record.writes:
         if write.strays and counts(write):
@@ -89,7 +89,7 @@ def _own_claim(record: OrderRecord, counts: Callable[[Write], bool]) -> Claim | 
 
 
 def _presumed(change: Write) -> OrderInfo:
-    """The order that a modification names, if there has been no word of it."""
+    """The order that a modification names, if it has never been seen."""
     side, reduces = getattr(change.terms, "side", None), getattr(change.terms, "reduce_only", False)
     return OrderInfo(change.order_id, "", change.record.symbol, "NEW", side, "LIMIT", reduce_only=reduces)
 

@@ -1,4 +1,4 @@
-"""The `filled` hook: each of the account's fills once, however many times word of it comes."""
+"""The `filled` hook: each of the account's fills once, however many times it is reported."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class Fills:
         self._told: dict[tuple[str, int], None] = {}
 
     def note(self, record: OrderRecord, trade: Trade, source: Source) -> None:
-        """The hook runs once the order and the position have the fill. Early word of it waits a little for the fee."""
+        """The hook runs once the order and the position have the fill. It waits a little for the fee."""
         step_back_ms = 1000 * self.clock.step_back if self.clock else 0
         if source is Source.STREAM or trade.time >= self.since_ms - step_back_ms:
             loop = asyncio.get_running_loop()

@@ -45,7 +45,7 @@ class Ledger:
         self._begins_ms = 0
         self._first_read: Asked | None = None
         self._holdings: defaultdict[str, dict[str, Holding]] = defaultdict(dict)  # by symbol and side
-        self._sideless: set[tuple[str, int]] = set()  # fills whose early word named no position side
+        self._sideless: set[tuple[str, int]] = set()  # fills whose first event named no position side
 
     def begin(self, now_ms: int) -> None:
         """Start, with the recent fills that a read may not show yet."""
@@ -76,7 +76,7 @@ class Ledger:
         return bool(self._begins_ms)
 
     def holding(self, symbol: str, side: str | None) -> Holding:
-        """One side of a symbol. If there has been no word of it, every read has shown it flat."""
+        """One side of a symbol. If nothing has been heard of it, every read has shown it flat."""
         sides, side = self._holdings[symbol], side or "BOTH"
         if side not in sides:
             holding = sides[side] = Holding(symbol, side, self._begins_ms)
@@ -85,7 +85,7 @@ class Ledger:
         return sides[side]
 
     def holdings(self, symbol: str | None = None) -> list[Holding]:
-        """Those of which there has been word, on one symbol or on all."""
+        """Those that have been heard of, on one symbol or on all."""
         each = self._holdings.values() if symbol is None else [self._holdings.get(symbol, {})]
         return [it for sides in each for it in sides.values()]
 
@@ -102,7 +102,7 @@ class Ledger:
         """Whether a fill is known that could not be counted yet."""
         return bool(self._sideless) and any(symbol in (None, it) for it, _ in self._sideless)
 
-    # Word from the exchange
+    # Updates from the exchange
 
     def stream(self, position: Position, step_back: float) -> None:
         """Take in an event."""

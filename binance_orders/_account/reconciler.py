@@ -166,7 +166,7 @@ class Reconciler:
         return self._doubts.records()
 
     def has_seen(self, symbol: str) -> bool:
-        """Whether there has been word of an order or a position on a symbol."""
+        """Whether an order or a position on a symbol has been seen."""
         return symbol in self._seen or bool(self.ledger.holdings(symbol))
 
     async def look(self) -> bool:
@@ -304,7 +304,7 @@ class Reconciler:
                     if record.algo == algo and record.heard_serial <= asked and self._doubts.follows(record):
                         self._doubts.add(record)
 
-    # Word from the stream and the store
+    # Updates from the stream and the store
 
     def _on_connect(self) -> None:
         self.auditor.whole_since = self._session.now()

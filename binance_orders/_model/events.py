@@ -81,7 +81,7 @@ class AlgoUpdate(_OrderEvent, frozen=True, kw_only=True):
 
 
 class TradeLite(_Event, frozen=True, kw_only=True):
-    """Early word of a fill (USD-M). The same trade comes again as an `OrderUpdate`, with its fee."""
+    """The first report of a fill (USD-M). The same trade comes again as an `OrderUpdate`, with its fee."""
 
     symbol: str = field(name="s")
     client_order_id: str = field(name="c")

@@ -79,7 +79,7 @@ class Hooks(msgspec.Struct, frozen=True, kw_only=True):
 
     `placed` gets the result of each placement that passed the local checks. `unknown` gets each
     `OutcomeUnknown` as it is declared. `orphaned` gets the result of each write whose caller was
-    cancelled before it could be told. `ratio_warning` gets word that a symbol nears the quantitative rules.
+    cancelled before it could be told. `ratio_warning` is called when a symbol nears the quantitative rules.
     `filled` gets each of the account's fills once, and keeps the user stream running. `unprotected` gets a `Bracket`
     that holds more than its resting stops would sell. `halted` gets the reason when the client halts, and `refused`
     each `RiskRefused`.

@@ -65,7 +65,7 @@ class Cancelling:
             holders = (store.holder(symbol, algo, name) for algo in books)
             cancel.every_book = all(it is not None and it.rests for it in holders)
         # Only now, as a hook may answer a withdrawal with a new order.
-        for record in list(store.namesakes(symbol, name)):
+        for record in list(store.with_client_id(symbol, name)):
             if record.algo in books and self._add_placement(cancel, record) and record.unique:
                 cancel.books = []
         return cancel
@@ -196,7 +196,7 @@ class Cancelling:
         result: Result | None = None
         if known is not None and known.info is not None and not (known.ended or known.child):
             result = await self._send(cancel, True, known.order_id, name)
-        elif known is None and store.ids.made_for(name, True) and store.namesakes(symbol, name):
+        elif known is None and store.ids.made_for(name, True) and store.with_client_id(symbol, name):
             result = await self._send(cancel, True, None, name)
         if _absent(result):
             try:

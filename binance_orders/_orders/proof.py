@@ -35,7 +35,7 @@ def proves(write: Write, record: OrderRecord, holder: OrderRecord | None, source
         return False
     since = (info.update_time or 0) >= write.departure.earliest_ms
     if not info.is_open or record.child is not None:
-        # An ending from before the write may be that of an earlier order with the id, told late.
+        # An ending from before the write may be that of an earlier order with the id, reported late.
         return since or is_exact(write) or (source is Source.READ and write.none_open)
     return write.action == "modify" and since and _was_changed_by(write, info)
 

@@ -144,7 +144,7 @@ class Queries:
                     await self.open(*books[next(turns) % len(books)], LONG_LAG, UPKEEP)
 
     def _latest(self, info: OrderInfo) -> OrderInfo:
-        """What a read says, unless newer word has come by another way."""
+        """What a read says, unless a newer update has come by another way."""
         view = self._store.apply(info, Source.READ).view() or info
         return info if state_of(view) == state_of(info) else view
 

@@ -83,18 +83,18 @@ class OrderStore:
         """An order by its exchange id, which is unique only within a symbol and a book."""
         return self._by_id.get((symbol, algo, order_id or 0))
 
-    def namesakes(self, symbol: str, client_order_id: str | None) -> list[OrderRecord]:
+    def with_client_id(self, symbol: str, client_order_id: str | None) -> list[OrderRecord]:
         """Of the orders with a client id: the latest in each book, and any that writes are pending on."""
         return self._by_name.get((symbol, client_order_id or "")) or []
 
     def holder(self, symbol: str, algo: bool, client_order_id: str | None) -> OrderRecord | None:
         """The latest order known to have had a client id."""
-        known = [it for it in self.namesakes(symbol, client_order_id) if it.algo == algo and it.info]
+        known = [it for it in self.with_client_id(symbol, client_order_id) if it.algo == algo and it.info]
         return max(known, key=lambda it: it.order_id or 0, default=None)
 
     def writes_on(self, record: OrderRecord) -> list[Write]:
-        """The writes to an order and to its namesakes."""
-        others = self.namesakes(record.symbol, record.client_order_id)
+        """The writes to an order, and to any other with its client id."""
+        others = self.with_client_id(record.symbol, record.client_order_id)
         return [*record.writes, *(write for it in others if it is not record for write in it.writes)]
 
     def all_resting(self) -> Iterator[OrderRecord]:
@@ -143,14 +143,14 @@ class OrderStore:
         if order_id is not None:
             return self.get(symbol, algo, order_id) or self._keep(OrderRecord(symbol, algo, order_id, None))
         holder = self.holder(symbol, algo, name)
-        for record in () if holder is not None and holder.rests else self.namesakes(symbol, name):
+        for record in () if holder is not None and holder.rests else self.with_client_id(symbol, name):
             if record.algo == algo and record.info is None:
                 return record
         return holder or self._keep(self._blank(symbol, algo, None, name))
 
     def is_unique(self, symbol: str, name: str | None) -> bool:
         """Whether the id is one that `ids` makes, and no caller has taken it for another order."""
-        return self.ids.parse(name) is not None and all(it.unique for it in self.namesakes(symbol, name))
+        return self.ids.parse(name) is not None and all(it.unique for it in self.with_client_id(symbol, name))
 
     # Updates from the exchange
 
@@ -185,7 +185,7 @@ class OrderStore:
             )
             record.child.parent = record
         if placement is None or not record.unique:
-            self._retire_namesakes(record, first=old is None)
+            self._retire_earlier_holders(record, first=old is None)
             self._look_for_proof(record, source, write)
         return record
 
@@ -395,7 +395,9 @@ class OrderStore:
             record = self._merge(record, name)
         if record is None:
             unnumbered = (
-                (placement.record,) if placement else (it for it in self.namesakes(symbol, name) if it.unique)
+                (placement.record,)
+                if placement
+                else (it for it in self.with_client_id(symbol, name) if it.unique)
             )
             for record in unnumbered:
                 if record.order_id is None and record.algo == algo and record in self._records:
@@ -413,7 +415,7 @@ class OrderStore:
     def _merge(self, nameless: OrderRecord, name: str) -> OrderRecord:
         """History gives fills without a client id. They may turn out to be those of a placement that had no reply."""
         for record in (
-            self.namesakes(nameless.symbol, name) if not (nameless.writes or nameless.parent) else ()
+            self.with_client_id(nameless.symbol, name) if not (nameless.writes or nameless.parent) else ()
         ):
             if record.unique and record.order_id is None and not record.algo:
                 self._forget(nameless)
@@ -463,15 +465,15 @@ class OrderStore:
         self._forget(blank)
         blank.wake()
 
-    def _retire_namesakes(self, record: OrderRecord, *, first: bool) -> None:
-        namesakes = self.namesakes(record.symbol, record.client_order_id)
-        if len(namesakes) < 2:
+    def _retire_earlier_holders(self, record: OrderRecord, *, first: bool) -> None:
+        alike = self.with_client_id(record.symbol, record.client_order_id)
+        if len(alike) < 2:
             return
         holder = self.holder(record.symbol, record.algo, record.client_order_id)
-        for other in list(namesakes):
+        for other in list(alike):
             if other.algo == record.algo and other is not holder and other.info is not None:
                 if not other.writes:
-                    namesakes.remove(other)
+                    alike.remove(other)
             elif first and other.algo and other.rests and not record.algo:
                 self.mark(other, unsure=True)  # it may have triggered, which COIN-M may not announce
 
@@ -536,9 +538,9 @@ class OrderStore:
             self.writes.pop(write, None)
         if self._by_id.get(number := (symbol, record.algo, record.order_id or 0)) is record:
             del self._by_id[number]
-        if record in (namesakes := self._by_name.get(name := (symbol, record.client_order_id or ""), [])):
-            namesakes.remove(record)
-            if not namesakes:
+        if record in (alike := self._by_name.get(name := (symbol, record.client_order_id or ""), [])):
+            alike.remove(record)
+            if not alike:
                 del self._by_name[name]
         if self.on_forget is not None:
             self.on_forget(record)

@@ -82,7 +82,7 @@ def restore(error: OutcomeUnknown, market: str, store: OrderStore) -> Write:
     if stored.action == "place" and stored.reusable_id:
         originals = (
             record
-            for record in store.namesakes(symbol, name)
+            for record in store.with_client_id(symbol, name)
             if any(
                 it.action == "place"
                 and (it.departure.earliest_ms, _terms_of(it)) == (stored.earliest_ms, terms)

@@ -25,10 +25,8 @@ from binance_orders.sim import File
 from binance_orders.sim._replay.player import Replay
 
 _CALM = 1200.0  # so that a check that is due every 3 s comes hourly
-_TO_OPEN, _TO_STOP = (
-    60.0,
-    600.0,
-)  # seconds that the client gets before the bot starts, and the bot once it is cancelled
+_TO_OPEN = 60.0  # seconds that the client gets before the bot starts
+_TO_STOP = 600.0  # and that the bot gets once it is cancelled
 _WITHIN_THE_MS = 0.0001  # so that no event's time rounds down to the millisecond before
 _REDRAW_EVERY = 0.2
 
@@ -103,8 +101,7 @@ class Run:
             await asyncio.wait([playing, trading, failing], return_when=asyncio.FIRST_COMPLETED)
         finally:
             trading.cancel()
-            if loop.failure is None or not playing.done():
-                await asyncio.wait([trading], timeout=_TO_STOP)
+            await asyncio.wait([trading], timeout=_TO_STOP)
             await stop(playing, failing)
         errors = [
             loop.failure,

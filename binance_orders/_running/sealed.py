@@ -9,14 +9,16 @@ import contextvars
 import selectors
 import threading
 from collections.abc import Callable, Coroutine
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar, TypeVarTuple
 
 from binance_orders._running.signals import run_on
 from binance_orders._virtual_time import VirtualTime
 from binance_orders.errors import ConfigurationError
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 _START = 1_000.0  # the same for every run, so that times round alike
+_THREAD_NAME = "binance_orders backtest"
 
 
 class SealedLoop(asyncio.SelectorEventLoop):
@@ -28,13 +30,22 @@ class SealedLoop(asyncio.SelectorEventLoop):
         super().__init__(selector := selectors.DefaultSelector())
         selector.register = lambda *_, **__: self._refuse("a socket or a pipe")  # type: ignore[method-assign]
         self.set_default_executor(_Threads())
-        time = VirtualTime(self, start=_START, sockets=False).__enter__()
-        time._on_stuck = self._on_stuck
+        self._time = VirtualTime(self, start=_START, sockets=False).__enter__()
+        self._time._on_stuck = self._on_stuck
+        self._maker = threading.current_thread()
 
     def fail(self, error: Exception) -> None:
         """End the backtest with this error, unless it has one."""
         self.failure = self.failure or error
         self.failed.set()
+
+    def call_soon_threadsafe(
+        self, callback: Callable[[*Ts], object], *args: *Ts, context: Any = None
+    ) -> asyncio.Handle:
+        thread = threading.current_thread()
+        if not (self._time._holds or thread is self._maker or thread.name == _THREAD_NAME):
+            super().call_soon_threadsafe(self.fail, _outside("a thread of its own"))
+        return super().call_soon_threadsafe(callback, *args, context=context)
 
     async def sock_connect(self, *_: Any, **__: Any) -> NoReturn:
         self._refuse("the network")
@@ -49,17 +60,20 @@ class SealedLoop(asyncio.SelectorEventLoop):
         self._refuse("another process")
 
     def _refuse(self, what: str) -> NoReturn:
-        error = ConfigurationError(
-            f"the bot waits for something outside the backtest: {what}. A backtest runs in virtual time, which "
-            "cannot wait for that. Fetch what the bot needs beforehand, or use paper trading"
-        )
-        self.fail(error)
+        self.fail(error := _outside(what))
         raise error
 
     def _on_stuck(self, error: ConfigurationError) -> None:
         if self.failure is not None:  # and cancelling the bot has not helped
             raise self.failure
         self.fail(ConfigurationError(f"the bot waits for something outside the backtest: {error}"))
+
+
+def _outside(what: str) -> ConfigurationError:
+    return ConfigurationError(
+        f"the bot waits for something outside the backtest: {what}. A backtest runs in virtual time, which "
+        "cannot wait for that. Fetch what the bot needs beforehand, or use paper trading"
+    )
 
 
 class _Threads(concurrent.futures.ThreadPoolExecutor):
@@ -79,7 +93,7 @@ def _in_thread(call: Callable[[], T]) -> concurrent.futures.Future[T]:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=work, daemon=True).start()
+    threading.Thread(target=work, name=_THREAD_NAME, daemon=True).start()
     return future
 
 

@@ -165,7 +165,7 @@ class _Opening(asyncio.Protocol):
         await framing.wait_until_handshake_complete()
 
     def _require_open(self) -> None:
-        if self._ended or self._transport.is_closing():  # with TLS, word of a close comes a little later
+        if self._ended or self._transport.is_closing():  # with TLS, a close is noticed a little later
             raise Abandoned("the connection closed as soon as it had opened")
 
     def abort(self) -> None:

@@ -436,6 +436,15 @@ async def waits_for_a_thread(client):
     await asyncio.to_thread(threading.Event().wait, 30)
 
 
+async def is_woken_by_a_thread(client):
+    woken = asyncio.Event()
+    thread = threading.Thread(target=asyncio.get_running_loop().call_soon_threadsafe, args=[woken.set])
+    thread.start()
+    thread.join()
+    await woken.wait()
+    await for_ever(client)
+
+
 async def spins(client):
     while True:
         await asyncio.sleep(0)
@@ -454,6 +463,7 @@ async def never_stops(client):
         (connects, "the network"),
         (starts_a_process, "another process"),
         (waits_for_a_thread, "a blocked thread"),
+        (is_woken_by_a_thread, "a thread of its own"),
         (spins, "without ever sleeping"),
         (never_stops, "still waits"),
         (lambda client: None, "async def"),

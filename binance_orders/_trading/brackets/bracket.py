@@ -132,7 +132,7 @@ class Bracket:
         self._while_open()
         self._check_side(role, trigger, field)
         if not is_due():
-            text = "not sent within max_wait: the bracket still waits for word of its entry, or of an earlier move"
+            text = "not sent within max_wait: the bracket still waits to hear of its entry, or of an earlier move"
             raise BudgetTimeout(text, retry_after=0.0)
         stands = legs.live(role) or role in runner.wishes.after_fill or role == STOP
         change = runner.changes[role] = Change(triggers.get(role) if stands else None, deadline)

@@ -76,4 +76,4 @@ async def seek(desk: Desk, legs: Legs, leg: Leg, is_sure: Callable[[], bool]) ->
         if not isinstance(result, OrderInfo | NotOpen):
             raise result
     await desk.reconciler.auditor.read(EXIT)
-    leg.absent = is_sure() and not any(it.fills for it in desk.store.namesakes(legs.symbol, leg.name))
+    leg.absent = is_sure() and not any(it.fills for it in desk.store.with_client_id(legs.symbol, leg.name))

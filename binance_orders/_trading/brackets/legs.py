@@ -42,7 +42,7 @@ class Status(enum.Enum):
     """Where one of a bracket's orders is."""
 
     SENT = enum.auto()  # queued or on its way
-    LOST = enum.auto()  # it may exist, and there is no word of it
+    LOST = enum.auto()  # it may exist, and nothing has been heard of it
     RESTING = enum.auto()
     BUSY = enum.auto()  # it is trading, or has left its book, and the result is not in
     OVER = enum.auto()
@@ -68,12 +68,12 @@ class Leg:
 
     @property
     def info(self) -> OrderInfo | None:
-        """The latest word of the order itself, and not of one that its trigger created."""
+        """The latest update of the order itself, and not of one that its trigger created."""
         return self.handle._placement.record.info if self.handle else None
 
     @property
     def status(self) -> Status:
-        """By the latest word."""
+        """By the latest update."""
         record, info = self.record, self.info
         if record is None or info is None:
             unanswered = self.handle is not None and self.handle._placement.result is None

@@ -115,7 +115,7 @@ class Runner:
             self._selling = Selling(desk, self.legs, self._shares.holding)
             self._countdown = Countdown.of(desk.session, self.legs.symbol)
             for record in filter(None, (it.record for it in (self.legs.entry, *self.legs.others))):
-                desk.reconciler.review(record)  # the client may have closed before word of it came
+                desk.reconciler.review(record)  # the client may have closed before its last update came
         self.poke()
         self._wake()
 

@@ -137,7 +137,9 @@ class Book:
             if record.parent is not None:
                 self.count(record.parent)
             for other in (
-                () if record.unique else self._desk.store.namesakes(record.symbol, record.client_order_id)
+                ()
+                if record.unique
+                else self._desk.store.with_client_id(record.symbol, record.client_order_id)
             ):
                 self._replace(other, claim_of(other, self.counts))
 

@@ -58,9 +58,9 @@ def reached_by(change: Write, store: OrderStore) -> list[OrderRecord]:
     """The orders that a modification can reach. A caller's own client id can pass from one to the next."""
     if is_exact(change):
         return [change.record]
-    namesakes = [it for it in store.namesakes(change.record.symbol, change.client_order_id) if not it.algo]
-    resting = [it for it in namesakes if it.rests]
-    placed = (write for it in namesakes if it.info is None for write in it.writes if write.action == "place")
+    alike = [it for it in store.with_client_id(change.record.symbol, change.client_order_id) if not it.algo]
+    resting = [it for it in alike if it.rests]
+    placed = (write for it in alike if it.info is None for write in it.writes if write.action == "place")
     return resting + [it.record for it in placed if it.result is None or not resting]
 
 

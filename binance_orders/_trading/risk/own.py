@@ -29,7 +29,7 @@ def may_guard(record: OrderRecord, order: Order | OrderInfo) -> bool:
 
 
 def on_their_way(desk: Desk, symbol: str | None) -> list[Write]:
-    """The placements that have left, of which there is no word yet."""
+    """The placements that have left, and whose orders have not been seen yet."""
     recently = desk.session.now() - LONGEST_LAG
     return [
         it
@@ -46,6 +46,6 @@ def type_as_placed(record: OrderRecord, order: Order | OrderInfo) -> str:
 
 
 def has_fired(desk: Desk, stop: OrderRecord) -> bool:
-    """Whether the order that its trigger made has shown, although the stop's own word has not."""
-    namesakes = desk.store.namesakes(stop.symbol, stop.client_order_id)
-    return stop.algo and any(not it.algo and it.created_ms >= stop.created_ms > 0 for it in namesakes)
+    """Whether the order that its trigger made has shown, although the stop's own update has not."""
+    alike = desk.store.with_client_id(stop.symbol, stop.client_order_id)
+    return stop.algo and any(not it.algo and it.created_ms >= stop.created_ms > 0 for it in alike)

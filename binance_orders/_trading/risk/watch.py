@@ -169,7 +169,7 @@ class Watch:
                 await pacer.wait()
                 continue
             for record in self._desk.store.records():
-                reconciler.review(record)  # the client may have closed before word of it came
+                reconciler.review(record)  # the client may have closed before its last update came
             for symbol in {it.symbol for it in reconciler.ledger.holdings()}:
                 self.book.note_position(symbol)
             self._is_loaded = True

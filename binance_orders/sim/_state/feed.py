@@ -113,7 +113,7 @@ class Feed:
         instrument.candles.add(now, instrument.last, volume)
         for interval in sent if sent and not self._is_calm else ():
             assert sent is not None
-            # None goes between the end of a candle and the word that it has closed.
+            # None goes between the end of a candle and the event that closes it.
             if now >= sent[interval] + _CANDLE_EVERY_MS and now > period(interval, now)[0] + _CANDLE_EVERY_MS:
                 sent[interval] = now
                 self._send_candle(instrument, interval, now, closed=False)
