@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import importlib.util
 from collections.abc import AsyncIterator
 from typing import TYPE_CHECKING, Any
@@ -51,27 +50,28 @@ def binance_client_options() -> dict[str, Any]:
     return {}
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item: pytest.Item) -> None:
+    """A simulator or a client reads its clock as it starts, so virtual time is set up before other fixtures."""
+    names: list[str] = getattr(item, "fixturenames", [])
+    if "binance_virtual_time" in names:
+        names.insert(0, names.pop(names.index("binance_virtual_time")))
+
+
 @fixture
-async def _binance_time(request: pytest.FixtureRequest) -> AsyncIterator[VirtualTime | None]:
-    """A simulator reads its clock as it starts, so that is set first, whichever fixture a test names first."""
-    is_wanted = "binance_virtual_time" in request.fixturenames
+async def binance_virtual_time(request: pytest.FixtureRequest) -> AsyncIterator[VirtualTime]:
+    """Runs the test and its other fixtures in `VirtualTime`."""
     marker = request.node.get_closest_marker("asyncio")
-    if is_wanted and marker is not None and marker.kwargs.get("loop_scope", "function") != "function":
+    if marker is not None and marker.kwargs.get("loop_scope", "function") != "function":
         pytest.fail(
             "binance_virtual_time needs a loop for each test; on a shared one, enter VirtualTime", False
         )
-    with VirtualTime(asyncio.get_running_loop()) if is_wanted else contextlib.nullcontext() as time:
+    with VirtualTime(asyncio.get_running_loop()) as time:
         yield time
 
 
-@pytest.fixture
-def binance_virtual_time(_binance_time: VirtualTime) -> VirtualTime:
-    """Runs the test in `VirtualTime`. Name it before any fixture of your own that opens a client or a simulator."""
-    return _binance_time
-
-
 @fixture
-async def binance_sim(binance_sim_options: dict[str, Any], _binance_time: object) -> AsyncIterator[Simulator]:
+async def binance_sim(binance_sim_options: dict[str, Any]) -> AsyncIterator[Simulator]:
     """A running simulator with empty books."""
     from binance_orders.sim import Simulator
 
