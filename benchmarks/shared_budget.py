@@ -1,4 +1,4 @@
-"""The figures in docs/shared-budget.md: real processes, a real Redis and the real limits. About six minutes."""
+"""The figures in docs/shared-budget.md: real processes, a real Redis and the real limits. About three minutes."""
 
 import asyncio
 import json
@@ -44,7 +44,7 @@ async def member(url, redis_url):
 async def fleet(label, size, trouble=None):
     with tempfile.TemporaryDirectory() as folder, RedisServer(folder) as redis:
         async with Simulator(latency=(0.02, 0.03)) as sim:
-            sim.step_clock(60 + (55 - size) - sim.time() % 60)  # leaves time for the members to start
+            sim.step_clock(100 - sim.time() % 60)  # leaves time for the members to start
             command, pipe = [sys.executable, __file__, sim.url, redis.url], asyncio.subprocess.PIPE
             members = [
                 await asyncio.create_subprocess_exec(*command, stdin=pipe, stdout=pipe) for _ in range(size)
@@ -115,10 +115,12 @@ async def added_latency():
 
 async def main():
     await added_latency()
-    await fleet("4 processes", 4)
+    await asyncio.gather(
+        fleet("4 processes", 4),
+        fleet("4 processes, one killed", 4, kill_a_member),
+        fleet("4 processes, Redis down for 15 s", 4, kill_redis),
+    )
     await fleet("16 processes", 16)
-    await fleet("4 processes, one killed", 4, kill_a_member)
-    await fleet("4 processes, Redis down for 15 s", 4, kill_redis)
 
 
 asyncio.run(member(*sys.argv[1:]) if sys.argv[1:] else main())

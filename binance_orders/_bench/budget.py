@@ -21,33 +21,38 @@ from binance_orders._bench.harness import (
 
 _REAL = ("--latency", "0.02", "0.03", "--no-bans")
 _TASKS = 60
+_Call = Callable[[str], Awaitable[object]]
 
 
 async def limits(bench: Bench) -> list[Row]:
     """60 tasks loop on one call for a whole clock minute. Bans are off, so that every 429 is counted."""
-    runs = [(it, "single") for it in bench.contenders if it.name != FLOOR]
-    runs += [(it, "batch") for it in bench.contenders if it.has_limiter and it.name != US]
-    rows = []
+    paced = [(it, "single") for it in bench.contenders if it.has_limiter]
+    paced += [(it, "batch") for it in bench.contenders if it.has_limiter and it.name != US]
+    unpaced = [(it, "single") for it in bench.contenders if not it.has_limiter and it.name != FLOOR]
     async with contextlib.AsyncExitStack() as stack:
-        urls = [await stack.enter_async_context(bench.simulator(*_REAL)) for _ in runs]
-        calls = [
-            await stack.enter_async_context(it.connect(url, True))
-            for (it, _), url in zip(runs, urls, strict=True)
-        ]
-        first = int(time.time() // 60) + 1
-        for minute, (contender, kind), url, offered in zip(
-            range(first, first + len(runs)), runs, urls, calls, strict=True
-        ):
+        runs = []
+        for contender, kind in paced + unpaced:
+            url = await stack.enter_async_context(bench.simulator(*_REAL))
+            calls = await stack.enter_async_context(contender.connect(url, True))
             name = contender.name + (" (batches)" if kind == "batch" else "")
-            await _until(bench, minute * 60, "waiting for the minute to turn")
-            async with _saturating(bench, contender, offered[kind]):
-                await _until(bench, minute * 60 + 60, name)
-                totals = await stats(url)
-            rows.append(
-                Row("limits", name, "accepted", totals["accepted_by_minute"].get(str(minute), 0), "orders")
-            )
-            rows.append(Row("limits", name, "429s", totals["throttled"], "replies"))
-    return rows
+            runs.append((name, contender, calls[kind], url))
+        first = int(time.time() // 60) + 1
+        # Each has a simulator of its own. Those without a limiter take all the CPU, so they get the next minute.
+        minutes = (_minute(bench, *it, first + (not it[1].has_limiter)) for it in runs)
+        return [row for rows in await asyncio.gather(*minutes) for row in rows]
+
+
+async def _minute(
+    bench: Bench, name: str, contender: Contender, call: _Call, url: str, minute: int
+) -> list[Row]:
+    await asyncio.sleep(minute * 60 - time.time())
+    async with _saturating(bench, contender, call):
+        await _until(bench, minute * 60 + 60, "the minute")
+        totals = await stats(url)
+    return [
+        Row("limits", name, "accepted", totals["accepted_by_minute"].get(str(minute), 0), "orders"),
+        Row("limits", name, "429s", totals["throttled"], "replies"),
+    ]
 
 
 async def cancels(bench: Bench) -> list[Row]:
@@ -58,7 +63,7 @@ async def cancels(bench: Bench) -> list[Row]:
             continue
         bench.progress(contender.name)
         async with bench.simulator(*_REAL) as url, contender.connect(url, True) as calls:
-            count = bench.scaled(50, 2)
+            count = bench.scaled(30, 2)
             ids = [await calls["rest"](next(bench.prices)) for _ in range(2 * count)]
             times = {"idle": await _timed_cancels(calls["cancel"], ids[:count])}
             async with _saturating(bench, contender, calls["single"]):
@@ -81,9 +86,7 @@ async def _timed_cancels(cancel: Callable[[object], Awaitable[object]], ids: lis
 
 
 @contextlib.asynccontextmanager
-async def _saturating(
-    bench: Bench, contender: Contender, call: Callable[[str], Awaitable[object]]
-) -> AsyncIterator[None]:
+async def _saturating(bench: Bench, contender: Contender, call: _Call) -> AsyncIterator[None]:
     call = partial(in_thread, call) if contender.blocking else call
     running = True
 

@@ -26,13 +26,13 @@ _KINDS = ("single", "batch", "socket")
 async def one_at_a_time(bench: Bench) -> list[Row]:
     """Each call is awaited before the next."""
     async with bench.simulator("--no-limits") as url:
-        return await _measure(bench, url, "cpu", 1, min(200, bench.scaled(2000, 5)))
+        return await _measure(bench, url, "cpu", bench.scaled(40, 2), 1, min(60, bench.scaled(600, 5)))
 
 
 async def many_at_once(bench: Bench) -> list[Row]:
     """64 tasks each loop on the call."""
     async with bench.simulator("--no-limits") as url:
-        return await _measure(bench, url, "cpu-64", 64, min(6, bench.scaled(60)))
+        return await _measure(bench, url, "cpu-64", bench.scaled(12, 2), 64, min(3, bench.scaled(30)))
 
 
 async def on_uvloop(bench: Bench) -> list[Row]:
@@ -42,13 +42,15 @@ async def on_uvloop(bench: Bench) -> list[Row]:
     uvloop = importlib.import_module("uvloop")
     pair = dataclasses.replace(bench, contenders=bench.named(FLOOR, US))
     async with bench.simulator("--no-limits") as url:
-        rows: list[Row] = await asyncio.to_thread(uvloop.run, _measure(pair, url, "cpu-uvloop", 1, 200))
+        measuring = _measure(pair, url, "cpu-uvloop", bench.scaled(40, 2), 1, 60)
+        rows: list[Row] = await asyncio.to_thread(uvloop.run, measuring)
         return rows
 
 
-async def _measure(bench: Bench, url: str, scenario: str, tasks: int, calls_each: int) -> list[Row]:
+async def _measure(
+    bench: Bench, url: str, scenario: str, rounds: int, tasks: int, calls_each: int
+) -> list[Row]:
     samples: defaultdict[tuple[str, str], list[float]] = defaultdict(list)
-    rounds = bench.scaled(40, 2)
     async with all_connected(bench.contenders, url) as connected:
         entries = [
             (

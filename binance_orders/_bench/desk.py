@@ -21,7 +21,7 @@ _EXIT = Order.market("BTCUSDT", "SELL", quantity="0.01", reduce_only=True)
 async def mixed_desk(bench: Bench) -> list[Row]:
     """Quotes, a hedge and an exit each second, books and a tracker, beside a flood of orders and one of reads."""
     moves = lag.generated() if bench.recording is None else lag.recorded(bench.recording)
-    seconds, logs = bench.scaled(180, 3), {f"S{number}USDT": lag.Quoted() for number in range(_SYMBOLS)}
+    seconds, logs = bench.scaled(90, 3), {f"S{number}USDT": lag.Quoted() for number in range(_SYMBOLS)}
     waits: dict[str, list[float]] = {"hedge": [], "exit": []}
     async with contextlib.AsyncExitStack() as stack:
         sim = Simulator(

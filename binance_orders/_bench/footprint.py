@@ -16,8 +16,8 @@ _ORDERS_PER_PASS = 7  # a single, a batch of five, and one on the socket
 
 
 async def memory(bench: Bench) -> list[Row]:
-    """A million orders of all three kinds. Growth is from the first tenth to the end."""
-    passes = bench.scaled(round(1_000_000 / _ORDERS_PER_PASS / _TASKS / _CHECKPOINTS + 0.5))
+    """200,000 orders of all three kinds. Growth is from the first tenth to the end."""
+    passes = bench.scaled(round(200_000 / _ORDERS_PER_PASS / _TASKS / _CHECKPOINTS + 0.5))
     marks = []
     async with bench.simulator("--no-limits") as url, all_connected(bench.named(US), url) as connected:
 

@@ -15,7 +15,7 @@ _SYMBOLS, _QUOTES = 10, 2
 async def freshness(bench: Bench) -> list[Row]:
     """Ten symbols, each with a bid and an ask that follow the best bid from another point of one market."""
     moves = lag.generated() if bench.recording is None else lag.recorded(bench.recording)
-    seconds = bench.scaled(300, 3)
+    seconds = bench.scaled(120, 3)
     ticking = asyncio.create_task(count_down(bench, seconds))
     try:
         # They share nothing but this process, which they keep far from busy.

@@ -25,7 +25,7 @@ _writes: ContextVar[list[float]] = ContextVar("writes")
 async def latency(bench: Bench) -> list[Row]:
     """250 calls a second. Each is timed from when it was due, so a stall counts against every call it delays."""
     samples: defaultdict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
-    rounds = bench.scaled(50)
+    rounds = bench.scaled(15)
     async with bench.simulator("--no-limits") as url, all_connected(bench.contenders, url) as connected:
         entries = [
             (name, kind, calls[kind])

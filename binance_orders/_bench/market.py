@@ -11,7 +11,7 @@ from binance_orders import BinanceOrdersError
 from binance_orders._bench.harness import US, Bench, Reader, Row, stats, stop_contender
 from binance_orders.sim import Simulator
 
-_SPEED, _SECONDS = 10, 10
+_SPEED, _SECONDS = 10, 3
 
 
 async def market_data(bench: Bench) -> list[Row]:

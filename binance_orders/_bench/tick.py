@@ -53,7 +53,7 @@ async def tick_to_trade(bench: Bench) -> list[Row]:
     }
     if "USD_" not in followed:  # a client has one market
         traders[_BUSY] = partial(contenders.trade, following=followed)
-    rounds, ticks = bench.scaled(9), max(5, min(1000, bench.scaled(3000)))
+    rounds, ticks = bench.scaled(9), max(5, min(200, bench.scaled(1000)))
     samples: defaultdict[str, list[list[int]]] = defaultdict(list)
     options = json.dumps([bench.certificate and str(bench.certificate), public_key, recording])
     async with server("binance_orders._bench.tick_server", options) as (url, process):

@@ -46,7 +46,7 @@ def test_the_market_maker(on_fake_time, capsys):
 @pytest.mark.thorough
 def test_the_benchmark(tmp_path, capsys):
     files = ["--json", str(tmp_path / "out.json"), "--plot", str(tmp_path / "out.png")]
-    scenarios = ["codec", "cpu", "cpu-64", "memory"]
+    scenarios = ["codec", "cpu", "cpu-64", "counts", "memory"]
     assert _cli.main(["bench", "--scale", "0.001", *files, "--only", *scenarios]) == 0
     document = json.loads((tmp_path / "out.json").read_text())
     assert (document["version"], {row["scenario"] for row in document["rows"]}) == (1, set(scenarios))
