@@ -5,6 +5,7 @@ from __future__ import annotations
 from decimal import Decimal
 
 from binance_orders._model import checks, values, words
+from binance_orders._model.order import Order
 from binance_orders._model.values import Number
 
 
@@ -57,3 +58,17 @@ class Modification:
         target = self.order_id or self.client_order_id
         price = self.price or self.price_match
         return f"<Modification {self.symbol} {target}: {self.side} {self.quantity} at {price}>"
+
+
+def to_level(level: Order, quantity: Decimal, client_order_id: str | None, waiver: bool) -> Modification:
+    """The move of one of the client's own quotes. Its parts have all been checked, and are not checked again."""
+    change = Modification.__new__(Modification)
+    change.symbol, change.side, change.price, change.quantity = (
+        level.symbol,
+        level.side,
+        level.price,
+        quantity,
+    )
+    change.client_order_id, change.reduce_only = client_order_id, waiver
+    change.order_id = change.price_match = change.modify_id = None
+    return change

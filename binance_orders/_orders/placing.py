@@ -11,7 +11,7 @@ from binance_orders._model.modification import Modification
 from binance_orders._model.order import Order, only_reduces
 from binance_orders._model.values import EXACT
 from binance_orders._orders import ids
-from binance_orders._orders.record import Listener, Role, Terms, Write, can_rest
+from binance_orders._orders.record import Listener, OrderRecord, Role, Terms, Write, can_rest
 from binance_orders._orders.sender import QueuedWrites, Sender
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.rulebook import Rulebook
@@ -69,12 +69,27 @@ class Placing:
         name, rests = self._store.ids.new(ids.PLAIN), can_rest(order.type, order.time_in_force)
         books = ((order.symbol, False),) if rests and not exits else ()
         params, lane = encode.order_params(order, name, False), EXIT if exits else ENTRY
-        if (sent := self._session.write_ahead(self._api.place, params, lane, books)) is None:
+        sent = self._session.write_ahead(self._api.place, params, lane, self._settings.auto_batch, books)
+        if sent is None:
             return None
         (permit, written), record = sent, self._store.new(order.symbol, False, name, unique=True)
         self._store.add(write := Write("place", record, None, name, params, lane, permit.at, order, rests))
         if gate is not None:
             gate.clear(write)
+        queued = write.queued = self.queued(write, permit.at + max_wait)
+        self._sender.send((queued,), permit, written)
+        return write
+
+    def move_ahead(self, record: OrderRecord, change: Modification, max_wait: float) -> Write | None:
+        """Write the move of a quote that has no other write, and only then record it. `None` if it must wait."""
+        if not record.unique or self._sender.gate is not None or self._sender.holds_orders_back():
+            return None
+        params = encode.modify_params(change)
+        if (sent := self._session.write_ahead(self._api.modify, params, QUOTE, False, ())) is None:
+            return None
+        permit, written = sent
+        write = Write("modify", record, None, change.client_order_id, params, QUOTE, permit.at, change)
+        self._store.add(write)
         queued = write.queued = self.queued(write, permit.at + max_wait)
         self._sender.send((queued,), permit, written)
         return write

@@ -119,12 +119,12 @@ class Session:
         )
 
     def write_ahead(
-        self, endpoint: Endpoint, params: Params, lane: int, books: Sequence[Book]
+        self, endpoint: Endpoint, params: Params, lane: int, packable: bool, books: Sequence[Book]
     ) -> tuple[Permit, Written] | None:
         """Take a permit and write to the socket, if both can be done now. `send` must follow at once."""
         if self.socket is None or endpoint.socket_method is None or self._hooks.sent is not None:
             return None
-        if (permit := self.permits.try_take(endpoint, lane, self.settings.auto_batch, books)) is None:
+        if (permit := self.permits.try_take(endpoint, lane, packable, books)) is None:
             return None
         if (written := self.socket.write(endpoint.socket_method, params)) is None:
             self.permits.refund(permit)

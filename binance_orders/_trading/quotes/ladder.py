@@ -45,6 +45,7 @@ class Ladder:
 
     def begin(self, call: Call) -> None:
         """Work towards a new ladder. A level keeps its turn, and its time, from when it first went wrong."""
+        moved = None if self.calls else self._move_most_urgent(call.wanted)
         pursued = set(self._open)
         self.stop("a newer ladder replaced it", superseded=True, keep_turns=True)
         for quote in self.quotes:
@@ -62,8 +63,20 @@ class Ladder:
         self._open = call.open = dict.fromkeys(self.quotes)
         self.current = call.wanted
         self.calls.append(call)
+        if moved is not None:
+            moved[0].enter(State.QUEUED)
+            self.on_write(*moved)
         self._advance(self.quotes)
         self.quotes[:] = [it for it in self.quotes if it.level or it.record]
+
+    def _move_most_urgent(self, wanted: Wanted) -> tuple[Quote, Write] | None:
+        """Planning takes longer than writing, so the quote that the market is about to hit moves first."""
+        if self._sending.session.socket is None:
+            return None
+        if (urgent := plan.most_urgent(self.quotes, wanted.levels, wanted.tolerance)) is None:
+            return None
+        write = self._sending.move_at_once(*urgent, wanted.max_wait)
+        return None if write is None else (urgent[0], write)
 
     def repeat(self) -> None:
         """The current ladder is asked for again, which gives its empty levels more time."""

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import operator
 from collections import defaultdict
 from decimal import Decimal
 
 from binance_orders._model.order import Order
 from binance_orders._model.values import EXACT
 from binance_orders._orders.record import ZERO
-from binance_orders._trading.quotes.quote import Quote, Terms, kind_of
+from binance_orders._trading.quotes.quote import Quote, State, Terms, kind_of
+
+_IDLE, _first, _price = State.IDLE, operator.itemgetter(0), operator.attrgetter("price")
 
 
 def assign(quotes: list[Quote], levels: list[Order], tolerance: Decimal) -> None:
@@ -49,6 +52,41 @@ def assign(quotes: list[Quote], levels: list[Order], tolerance: Decimal) -> None
         quotes += (Quote(it, kind, level=it) for it in wanted[len(alike) :])
     if crossed:
         _find_who_waits(quotes, crossed)
+
+
+def most_urgent(quotes: list[Quote], levels: list[Order], tolerance: Decimal) -> tuple[Quote, Order] | None:
+    """A move that `assign` would make too, and that is quick to find: a side's best quote, back to its best level.
+
+    It can meet no quote of the other side. There is one only if every level has a quote that is at rest.
+    """
+    if len(quotes) != len(levels):
+        return None
+    bids: list[tuple[Decimal, Quote]] = []
+    asks: list[tuple[Decimal, Quote]] = []
+    for quote in quotes:
+        record = quote.record
+        if quote.state is not _IDLE or record is None or record.writes or not (record.rests and record.info):
+            return None
+        (bids if quote.placed_as.side == "BUY" else asks).append((record.info.price or ZERO, quote))
+    for side, held in (("BUY", bids), ("SELL", asks)):
+        wanted = [it for it in levels if it.side == side]
+        if not (held and wanted):
+            continue
+        # Both lists run from the market outwards, and a gap is positive in that direction.
+        held.sort(key=_first, reverse=side == "BUY")
+        wanted.sort(key=_price, reverse=side == "BUY")
+        (price, quote), level, outwards = held[0], wanted[0], -1 if side == "BUY" else 1
+        if _gap(price, level, outwards) <= tolerance or kind_of(level) != quote.kind:
+            continue
+        if (
+            len(held) == 1 or _gap(held[1][0], level, -outwards) > tolerance
+        ):  # or that one might keep the level
+            return quote, level
+    return None
+
+
+def _gap(price: Decimal, level: Order, sign: int) -> Decimal:
+    return EXACT.multiply(EXACT.subtract(level.price or ZERO, price), sign)
 
 
 def is_good(terms: Terms | None, level: Order, tolerance: Decimal) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from binance_orders._governor.fifo import QueuedRequest
-from binance_orders._model.modification import Modification
+from binance_orders._model.modification import Modification, to_level
 from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._model.values import EXACT
@@ -112,15 +112,8 @@ class Quote:
 
     def change_to(self, level: Order, *, waiver: bool) -> Modification:
         """The modification that leaves a level resting."""
-        name, quantity = self.record.client_order_id if self.record else None, self._quantity(level)
-        return Modification(
-            level.symbol,
-            level.side,
-            quantity=quantity,
-            price=level.price,
-            client_order_id=name,
-            reduce_only=waiver,
-        )
+        name = self.record.client_order_id if self.record else None
+        return to_level(level, self._quantity(level), name, waiver)
 
     def _quantity(self, level: Order) -> Decimal:
         return EXACT.add(level.quantity or ZERO, self._filled())

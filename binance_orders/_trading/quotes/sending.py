@@ -49,7 +49,7 @@ class _Turn(QueuedRequest, kw_only=True, eq=False):
 
 
 class Sending:
-    """One client's."""
+    """Places, moves and cancels the quotes of all of a client's ladders."""
 
     def __init__(
         self, session: Session, sender: Sender, placing: Placing, cancelling: Cancelling, rulebook: Rulebook
@@ -73,6 +73,15 @@ class Sending:
                 self.write((turn,), permit)
             else:
                 permits.enqueue(turn)
+
+    def move_at_once(self, quote: Quote, level: Order, max_wait: float) -> Write | None:
+        """Write a resting quote's move to the socket, if there is room for it now."""
+        assert quote.record is not None
+        change = quote.change_to(level, waiver=self._waives(quote, level))
+        write = self._placing.move_ahead(quote.record, change, max_wait)
+        if write is not None and write.queued is not None:  # its turn, if it has to be sent again
+            write.queued.seq, write.queued.eager = (write.asked_at, next(self._arrivals)), True
+        return write
 
     def withdraw(self, quote: Quote) -> None:
         """Take a quote out of the queue."""
