@@ -11,7 +11,7 @@ import msgspec
 from binance_orders._account.feed import Feed
 from binance_orders._account.reading import FEW_LOOKUPS, OVERLAP_MS, Reader
 from binance_orders._orders.lag import LONG_LAG, LONG_LAG_MS, LONGEST_LAG, USUAL_LAG
-from binance_orders._orders.record import OrderRecord
+from binance_orders._orders.record import OrderRecord, Sign
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
 from binance_orders._session.tasks import all_of
@@ -85,7 +85,7 @@ class Doubts:
                 continue
             if record.heard_at < feed.began_at - LONG_LAG and not is_own(record):
                 if self.follows(record):  # it ended before anyone followed it
-                    store.mark(record, unlisted=True)
+                    store.mark(record, Sign.NOT_LISTED)
             elif self.follows(record):
                 self.add(record)
 
@@ -118,18 +118,18 @@ class Doubts:
 
     def _lacks_an_update(self, record: OrderRecord) -> bool:
         """Whether it is known to have changed in a way that its record does not show."""
-        if record.exhausted or record.order_id is None:
+        if record.lookups_given_up or record.order_id is None:
             return False
         last = record.child or record
         if self._lacks_fills(record):
             return True
         if last.ended or record.ended:
             return not record.is_complete(fills=record.has_handle)
-        return last.gone or last.unsure or (last.parent is not None and last.info is None)
+        return last.needs_lookup or (last.parent is not None and last.info is None)
 
     def _lacks_fills(self, record: OrderRecord) -> bool:
         last = record.child or record
-        if last.info is None or not last.info.executed_qty or last.exhausted:
+        if last.info is None or not last.info.executed_qty or last.lookups_given_up:
             return False
         if record.has_handle and last.ended:
             return not last.is_complete(fills=True)
@@ -179,5 +179,5 @@ class Doubts:
                 if missing:
                     self.missing.add(record)
                 return
-            self._store.exhaust(last, left_the_book=missing or not last.rests)
+            self._store.give_up_lookups(last, left_the_book=missing or not last.rests)
         self._drop(record)

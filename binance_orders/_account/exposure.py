@@ -70,7 +70,7 @@ def _own_claim(record: OrderRecord, counts: Callable[[Write], bool]) -> Claim | 
     order: Order | OrderInfo | None = info
     size = None
     if info is not None:
-        if child is not None and (child.info is not None or child.exhausted):
+        if child is not None and (child.info is not None or child.lookups_given_up):
             return None  # the order that its trigger created has taken over
         if not info.is_open and not (child is not None and record.streamed_serial):
             return None

@@ -21,7 +21,7 @@ from binance_orders._model.events import (
 from binance_orders._model.hooks import log
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders.lag import LONG_LAG
-from binance_orders._orders.record import OrderRecord, Source, Write
+from binance_orders._orders.record import OrderRecord, Sign, Source, Write
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
@@ -208,7 +208,7 @@ class Feed:
         if isinstance(event, OrderUpdate):  # only events of one type are in order
             self._complete_until_ms = max(self._complete_until_ms, time)
             if from_events.may_be_a_trigger(event):
-                store.mark(store.target(event.symbol, False, event.order_id, None), unsure=True)
+                store.mark(store.target(event.symbol, False, event.order_id, None), Sign.HINT)
                 return
         record = store.apply(from_events.order(event), Source.STREAM)
         if record in self._awaited and time >= self._awaited[record] - _ECHO_SLACK_MS:

@@ -10,7 +10,14 @@ from binance_orders._model.hooks import Hooks, fire, log
 from binance_orders._model.ratios import OrderRatios, RatioWarning
 from binance_orders._model.replies import ENDED, OrderInfo
 from binance_orders._model.values import EXACT
-from binance_orders._orders.record import SWEPT, OrderRecord, can_rest
+from binance_orders._orders.record import (
+    ALL_SCORED,
+    NOTHING_SCORED,
+    PLACEMENT_SCORED,
+    SWEPT,
+    OrderRecord,
+    can_rest,
+)
 
 _CYCLE_MS, _QUICK_MS = 600_000, 5000
 _DUST = Decimal(50)
@@ -77,17 +84,17 @@ class Scores:
 
     def note(self, record: OrderRecord) -> None:
         """An order has changed."""
-        if (info := record.info) is None or record.scored == 2 or record.algo:
+        if (info := record.info) is None or record.scored is ALL_SCORED or record.algo:
             return
         if info.status in ENDED or record.presence is SWEPT:
             self._count_ending(record, info)
-        elif not record.scored:
+        elif record.scored is NOTHING_SCORED:
             self._new.append(record)
             if len(self._new) >= _CHECK_EVERY:
                 self._count_new()
 
     def ratios(self) -> list[OrderRatios]:
-        """Of each symbol that has had an order in the current cycle."""
+        """The ratios of each symbol that has had an order in the current cycle."""
         self._count_new()
         ends_in = ((self._cycle + 1) * _CYCLE_MS - self.now_ms()) / 1000
         return [
@@ -96,7 +103,7 @@ class Scores:
         ]
 
     def _count_new(self) -> None:
-        """Many at a time, which costs each of them less."""
+        """Count the new orders together, which costs each of them less."""
         new, self._new = self._new, []
         self._count(new)
 
@@ -106,14 +113,14 @@ class Scores:
         for record in records:
             if (cycle := record.created_ms // _CYCLE_MS) != self._cycle:
                 if cycle < self._cycle:
-                    record.scored = 2
+                    record.scored = ALL_SCORED
                     continue
                 self._cycle, self._counts, self._warned, self._swept, symbol = cycle, {}, set(), {}, None
-            if record.scored or (info := record.info) is None:
+            if record.scored is not NOTHING_SCORED or (info := record.info) is None:
                 continue
             if record.symbol != symbol:
                 counts = self._counts.setdefault(symbol := record.symbol, _Counts())
-            record.scored = 1
+            record.scored = PLACEMENT_SCORED
             counts.orders += 1
             if can_rest(info.type, info.time_in_force):
                 counts.resting += 1
@@ -127,14 +134,14 @@ class Scores:
 
     def _count_ending(self, record: OrderRecord, info: OrderInfo) -> None:
         self._count([record])
-        if record.scored == 2 or (counts := self._counts.get(record.symbol)) is None:
+        if record.scored is ALL_SCORED or (counts := self._counts.get(record.symbol)) is None:
             return
         if (assumed := self._swept.pop(record, None)) is not None:
             counts.add_ending(*assumed, -1)
         if info.is_open:
             ending = self._swept[record] = info, self.now_ms() - record.created_ms
         else:
-            ending, record.scored = (info, (info.update_time or 0) - record.created_ms), 2
+            ending, record.scored = (info, (info.update_time or 0) - record.created_ms), ALL_SCORED
         counts.add_ending(*ending, 1)
 
     def _warn(self, symbol: str, counts: _Counts) -> None:

@@ -50,8 +50,30 @@ class Presence(enum.Enum):
     """Whether an order is in its book, where that is known from something other than its own status."""
 
     AS_SHOWN = enum.auto()
-    GONE = enum.auto()  # a refused cancel, or the like, proved that it has left
-    SWEPT = enum.auto()  # it rested when a sweep of its book left, and the sweep has run
+    IN_DOUBT = enum.auto()  # it counts as resting, but needs a lookup
+    UNLISTED = enum.auto()  # it does not count as resting, and needs no lookup
+    UNVERIFIED = enum.auto()  # it does not count as resting, and needs a lookup
+    GONE = enum.auto()  # it has left, and a lookup must tell how
+    SWEPT = enum.auto()  # likewise, and `cancel_all` is the likely cause
+
+
+class Sign(enum.Enum):
+    """What can change an order's `Presence`."""
+
+    HINT = enum.auto()  # the stream suggests a change, and does not say which
+    NOT_LISTED = enum.auto()  # the list of open orders lacks it
+    OLD_UPDATE = enum.auto()  # a reply or an event shows it, but is no newer than what is held
+    FRESH_UPDATE = enum.auto()  # a newer one does, or a lookup
+    PROVED_GONE = enum.auto()  # a cancel was refused, or the like
+    SWEEP = enum.auto()  # it rested when a sweep of its book left, and the sweep has run
+
+
+class Scored(enum.Enum):
+    """What the quantitative rules have counted of an order."""
+
+    NOTHING = enum.auto()
+    PLACEMENT = enum.auto()
+    ALL = enum.auto()
 
 
 class Role(enum.Enum):
@@ -65,14 +87,22 @@ class Role(enum.Enum):
 # A member of an enum is slow to look up, and these are needed for every order.
 REPLY, STREAM, READ = Source
 UNSENT, LEFT, LOST = Delivery
-AS_SHOWN, GONE, SWEPT = Presence
-TRANSITIONS: dict[enum.Enum, tuple[enum.Enum, ...]] = {
+AS_SHOWN, IN_DOUBT, UNLISTED, UNVERIFIED, GONE, SWEPT = Presence
+NOTHING_SCORED, PLACEMENT_SCORED, ALL_SCORED = Scored
+
+DELIVERIES = {
     UNSENT: (UNSENT, LEFT, LOST),  # its connection failed; it was written; a mock of HTTP took it
     LEFT: (UNSENT, LEFT, LOST),  # it provably did not execute; its socket died as it was written; no reply
     LOST: (LOST,),
-    AS_SHOWN: (GONE, SWEPT),
-    GONE: (SWEPT,),
-    SWEPT: (),
+}
+# A presence that a sign does not mention stays as it is.
+PRESENCES = {
+    Sign.HINT: {AS_SHOWN: IN_DOUBT, UNLISTED: UNVERIFIED},
+    Sign.NOT_LISTED: {AS_SHOWN: UNLISTED, IN_DOUBT: UNVERIFIED},
+    Sign.OLD_UPDATE: {UNLISTED: AS_SHOWN, UNVERIFIED: IN_DOUBT},
+    Sign.FRESH_UPDATE: dict.fromkeys((IN_DOUBT, UNLISTED, UNVERIFIED), AS_SHOWN),
+    Sign.PROVED_GONE: dict.fromkeys((AS_SHOWN, IN_DOUBT, UNLISTED, UNVERIFIED), GONE),
+    Sign.SWEEP: dict.fromkeys(Presence, SWEPT),
 }
 
 
@@ -141,7 +171,7 @@ class Write(msgspec.Struct, eq=False):
 
     def enter(self, delivery: Delivery) -> None:
         """Change `delivery`, by the table."""
-        assert delivery in TRANSITIONS[self.delivery], f"{self!r} cannot become {delivery.name}"
+        assert delivery in DELIVERIES[self.delivery], f"{self!r} cannot become {delivery.name}"
         self.delivery = delivery
 
     @property
@@ -188,13 +218,11 @@ class OrderRecord(msgspec.Struct, eq=False):
     created_ms: int = 0
     placed_serial: int = 0  # of this client's placement, if it made one
     placed_ms: int = 0  # that placement's `earliest_ms`, once the two are known to belong together
-    # Signs that `info` is out of date.
+    cancel_asked: bool = False  # by this client
+    # Whether `info` is out of date.
     presence: Presence = AS_SHOWN
     gone_ms: int = 0
-    unlisted: bool = False  # the open list lacked it; any update clears this
-    unsure: bool = False  # the stream hinted at a change that only a lookup can tell
-    cancel_asked: bool = False  # by this client
-    exhausted: bool = False  # the exchange has no more to show of it
+    lookups_given_up: bool = False  # the exchange has no more to show of it
     # When it was last heard of.
     heard_serial: int = 0
     heard_at: float = 0.0
@@ -205,9 +233,9 @@ class OrderRecord(msgspec.Struct, eq=False):
     handle: Callable[[], object] | None = None  # a weak reference
     quoted: bool = False
     deposited: bool = False  # the governor counts it among the orders that may have to be cancelled
-    scored: int = 0  # 1 once the quantitative rules have counted it, and 2 once they have its ending
+    scored: Scored = NOTHING_SCORED
     waiters: list[asyncio.Future[None]] | None = None
-    # The terms that it went through within its latest millisecond, and how many the stream has shown.
+    # For updates that bear the same time: the terms that it went through, and how many of them the stream has shown.
     _trail: list[object] | None = None
     _echoed: int = 0
 
@@ -217,7 +245,17 @@ class OrderRecord(msgspec.Struct, eq=False):
     @property
     def gone(self) -> bool:
         """Whether it has left the book, although its status may not show that yet."""
-        return self.presence is not AS_SHOWN
+        return self.presence is GONE or self.presence is SWEPT
+
+    @property
+    def needs_lookup(self) -> bool:
+        """Whether it may have changed in a way that only a lookup can tell."""
+        return self.presence is not AS_SHOWN and self.presence is not UNLISTED
+
+    @property
+    def unlisted(self) -> bool:
+        """Whether the list of open orders lacked it, and nothing has shown it since."""
+        return self.presence is UNLISTED or self.presence is UNVERIFIED
 
     @property
     def ended(self) -> bool:
@@ -228,7 +266,7 @@ class OrderRecord(msgspec.Struct, eq=False):
     def rests(self) -> bool:
         """Whether it is in its book, as far as is known. A triggered stop is not: its child is."""
         info = self.info
-        if info is None or self.presence is not AS_SHOWN or self.unlisted or self.child:
+        if info is None or self.child or not (self.presence is AS_SHOWN or self.presence is IN_DOUBT):
             return False
         return info.status not in ENDED
 
@@ -243,8 +281,12 @@ class OrderRecord(msgspec.Struct, eq=False):
         handle = (self.parent or self).handle
         return handle is not None and handle() is not None
 
+    def note(self, sign: Sign) -> None:
+        """Change `presence`, by the table."""
+        self.presence = PRESENCES[sign].get(self.presence, self.presence)
+
     def cancels(self, now: float) -> list[Write]:
-        """This client's that may yet end it."""
+        """This client's cancels that may yet end it."""
         return [
             it for it in self.writes if it.action == "cancel" and (it.result is None or it.arrives_by > now)
         ]
@@ -253,7 +295,7 @@ class OrderRecord(msgspec.Struct, eq=False):
         """Whether it has ended, and all that will be known of its execution is: the price, and perhaps the fills."""
         last = self.child or self
         info = last.info
-        if self.exhausted or last.exhausted:
+        if self.lookups_given_up or last.lookups_given_up:
             return last.ended or self.ended
         if info is None or info.is_open:
             return False

@@ -7,7 +7,7 @@ import asyncio
 from binance_orders._governor.lanes import ENTRY, EXIT
 from binance_orders._model.replies import OrderInfo
 from binance_orders._orders import proof, unknown
-from binance_orders._orders.record import OrderRecord, Source, Write
+from binance_orders._orders.record import OrderRecord, Sign, Source, Write
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
 from binance_orders._transport.request import Request
@@ -113,7 +113,7 @@ class Resolver:
             if result.code == _NOT_OPEN:
                 write.none_open |= order_id is None
                 if known is not None:
-                    self._store.mark(record, gone=True)
+                    self._store.mark(record, Sign.PROVED_GONE)
             return f"a second cancel failed ({result.describe()}), and no lookup shows how the order ended"
         write.proof = self._store.apply(self._store.completed(result, record), Source.REPLY)
         self._store.settle(write)

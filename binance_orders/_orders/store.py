@@ -18,20 +18,18 @@ from binance_orders._governor.deposits import Book
 from binance_orders._model.replies import OrderInfo, Trade
 from binance_orders._orders import ids, proof
 from binance_orders._orders.record import (
-    GONE,
+    AS_SHOWN,
     LEFT,
     LOST,
     READ,
     REPLY,
     STREAM,
-    SWEPT,
-    TRANSITIONS,
     UNSENT,
     Before,
     Departure,
     OrderRecord,
-    Presence,
     Result,
+    Sign,
     Source,
     Write,
     can_rest,
@@ -55,9 +53,8 @@ class OrderStore:
         self.serial = 0  # counts writes and updates, which orders them where the clock cannot
         self.writes: dict[Write, None] = {}  # without a result, or still able to arrive
         self.resting: defaultdict[str, dict[OrderRecord, None]] = defaultdict(dict)  # by symbol
-        self.probes: set[Write] = (
-            set()
-        )  # placed only to be cancelled, which a close must not prevent for good
+        # Orders that are placed only to be cancelled, which a close must not prevent for good.
+        self.probes: set[Write] = set()
         self.extra_room = 0
         self.read_until_ms = 0  # the latest change that a read has shown
         self.streaming = False  # endings will be heard of, so resting orders are never forgotten
@@ -118,7 +115,7 @@ class OrderStore:
         return record in self._records
 
     def records(self) -> list[OrderRecord]:
-        """All that it has."""
+        """Every order that it knows of."""
         return list(self._records)
 
     def changed_lately(self, symbol: str | None, algo: bool, heard_since: float) -> list[OrderRecord]:
@@ -127,7 +124,7 @@ class OrderStore:
         return [
             it
             for it in self._records
-            if it.info and it.algo == algo and symbol in (None, it.symbol) and not it.exhausted
+            if it.info and it.algo == algo and symbol in (None, it.symbol) and not it.lookups_given_up
             if it.heard_at > heard_since or it.gone_ms > since_ms
         ]
 
@@ -160,7 +157,7 @@ class OrderStore:
         return record
 
     def _take(self, info: OrderInfo, source: Source, write: Write | None) -> OrderRecord:
-        """`apply`, without telling the observers yet. `write` is the one that it answers."""
+        """Update an order, and leave it to the caller to tell the observers. `write` is what a reply answers."""
         placement = write if write is not None and write.action == "place" else None
         record = self._identify(
             info.symbol, info.algo_id is not None, info.order_id or 0, info.client_order_id, placement
@@ -168,7 +165,9 @@ class OrderStore:
         old = record.info
         newer = record.take(info, source, write)
         self.serial = record.heard_serial = self.serial + 1
-        record.heard_at, record.unlisted = self.now(), False
+        record.heard_at = self.now()
+        if record.presence is not AS_SHOWN:
+            record.note(Sign.FRESH_UPDATE if newer or source is READ else Sign.OLD_UPDATE)
         created_ms = info.time or info.update_time or 0
         if not 0 < record.created_ms < created_ms:
             record.created_ms = created_ms
@@ -178,7 +177,6 @@ class OrderStore:
             self.on_unstreamed(record, info, write)
         if source is READ:
             record.was_read, self.read_until_ms = True, max(self.read_until_ms, info.update_time or 0)
-        record.unsure &= not newer and source is not READ
         if info.actual_order_id and record.child is None:
             record.child = self._identify(
                 info.symbol, False, info.actual_order_id, info.client_order_id, None
@@ -197,25 +195,24 @@ class OrderStore:
         if record.info is None or record.unlisted:
             record.take(info, READ, None)
             record.created_ms = record.created_ms or info.time or info.update_time or 0
-            self.mark(record, unlisted=True, unsure=True)
+            record.note(Sign.NOT_LISTED)
+            self.mark(record, Sign.HINT)
         return record
 
     def add_fill(self, trade: Trade, source: Source, client_order_id: str | None = None) -> None:
-        """Take in a fill."""
+        """Add a fill to its order, and tell the observers."""
         record = self._identify(trade.symbol, False, trade.order_id, client_order_id, None)
         record.add_fill(trade)
         for observer in self.fill_observers:
             observer(record, trade, source)
         self._changed(record)
 
-    def mark(
-        self, record: OrderRecord, *, gone: bool = False, unlisted: bool = False, unsure: bool = False
-    ) -> None:
+    def mark(self, record: OrderRecord, sign: Sign) -> None:
         """Note a sign that an order's confirmed state is out of date."""
-        if gone:
-            self._leave_book(record, GONE)
-        record.unlisted |= unlisted
-        record.unsure |= unsure
+        was_gone = record.gone
+        record.note(sign)
+        if record.gone and not was_gone:
+            record.gone_ms = self.now_ms()
         self._changed(record)
 
     def note_list(self, symbol: str | None, algo: bool, settled_by: float) -> None:
@@ -225,18 +222,9 @@ class OrderStore:
             if meant and all(it.in_the_way_until() < settled_by for it in record.writes):
                 self._vacate(record)
 
-    def mark_swept(self, record: OrderRecord) -> None:
-        """An order rested when a sweep of its book left, and the sweep has run."""
-        self._leave_book(record, SWEPT)
-        self._changed(record)
-
-    def _leave_book(self, record: OrderRecord, presence: Presence) -> None:
-        if presence in TRANSITIONS[record.presence]:
-            record.presence, record.gone_ms = presence, record.gone_ms if record.gone else self.now_ms()
-
-    def exhaust(self, record: OrderRecord, *, left_the_book: bool) -> None:
+    def give_up_lookups(self, record: OrderRecord, *, left_the_book: bool) -> None:
         """The exchange shows no more of an order. If it has left the book and nothing says how, it is `CLOSED`."""
-        record.exhausted = True
+        record.lookups_given_up = True
         for it in (record, record.parent) if left_the_book else ():
             if it is not None and it.info is not None and it.info.is_open:
                 it.info = replace(it.info, status="CLOSED", update_time=None)
@@ -246,7 +234,7 @@ class OrderStore:
     # Writes
 
     def add(self, write: Write) -> None:
-        """A write is asked for."""
+        """Register a write that has been asked for, and forget the finished ones before it."""
         record = write.record
         self.serial = write.serial = self.serial + 1
         for old in record.writes:
@@ -298,24 +286,18 @@ class OrderStore:
         the time. Returns false for any other.
         """
         record, key = write.record, (info.symbol, False, info.order_id or 0)
-        if not (
-            record.unique and record.order_id is None and write.result is None and len(record.writes) == 1
-        ):
+        if not record.unique or record.order_id is not None or record.info is not None or record.algo:
             return False
-        if (
-            write.action != "place"
-            or record.algo
-            or info.algo_id
-            or info.actual_order_id
-            or key in self._by_id
-        ):
+        if write.action != "place" or write.result is not None or len(record.writes) != 1:
             return False
-        if info.symbol != record.symbol or record.info is not None or record not in self._records:
+        if info.symbol != record.symbol or info.algo_id or info.actual_order_id or key in self._by_id:
+            return False
+        if record.presence is not AS_SHOWN or record not in self._records:
             return False
         self._by_id[key] = record
         record.order_id, record.info, record.version, record.writes = key[2], info, 1, ()
         record.created_ms, record.placed_ms = info.time or info.update_time or 0, write.departure.earliest_ms
-        record.heard_at, record.unlisted, record.unsure = self.now(), False, False
+        record.heard_at = self.now()
         self.serial = record.heard_serial = self.serial + 1
         if self.on_unstreamed:
             self.on_unstreamed(record, info, write)
@@ -328,7 +310,7 @@ class OrderStore:
     def refuse(self, write: Write, error: OrderError) -> None:
         """The reply says that a write did not execute, and will not."""
         if isinstance(error, NotOpen) and write.before.terms is not None:
-            self.mark(write.record, gone=True)
+            self.mark(write.record, Sign.PROVED_GONE)
         write.arrives_by = 0.0
         self.finish(write, error)
 
@@ -475,7 +457,7 @@ class OrderStore:
                 if not other.writes:
                     alike.remove(other)
             elif first and other.algo and other.rests and not record.algo:
-                self.mark(other, unsure=True)  # it may have triggered, which COIN-M may not announce
+                self.mark(other, Sign.HINT)  # it may have triggered, which COIN-M may not announce
 
     def _changed(self, record: OrderRecord) -> None:
         if rests := record.rests:
@@ -499,9 +481,8 @@ class OrderStore:
     def trim(self) -> None:
         """Forget the oldest records that nobody needs, a few dozen at a time, which costs each of them less."""
         records = self._records
-        if (excess := len(records) - _KEPT - self.extra_room) >= _FORGOTTEN_AT_ONCE and len(
-            records
-        ) >= self._trim_at:
+        excess = len(records) - _KEPT - self.extra_room
+        if excess >= _FORGOTTEN_AT_ONCE and len(records) >= self._trim_at:
             for record in list(itertools.islice(records, min(2 * excess, 4 * _FORGOTTEN_AT_ONCE))):
                 if self._is_needed(record):
                     records.move_to_end(record)

@@ -8,7 +8,7 @@ from collections.abc import Coroutine
 from typing import Any
 
 from binance_orders._orders.cancelling import Cancel, Cancelling
-from binance_orders._orders.record import OrderRecord, Role, Write
+from binance_orders._orders.record import OrderRecord, Role, Sign, Write
 from binance_orders._orders.sender import Sender
 from binance_orders._orders.store import OrderStore
 from binance_orders._session.session import Session
@@ -170,7 +170,7 @@ class Sweep:
             return {_BOOKS[algo]: error}
         self.swept.add(algo)
         for record in covered:
-            store.mark_swept(record)
+            store.mark(record, Sign.SWEEP)
         return {}
 
     def _error(self, errors: dict[str, OrderError]) -> OrderError:

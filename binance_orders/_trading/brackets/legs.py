@@ -81,9 +81,9 @@ class Leg:
         if info.status == "CLOSED" and self.role not in EXITS and not (record.was_read or self.absent):
             return Status.LOST  # no read has ever shown it, so they may only lag
         last = record.child or record
-        if last.ended or (record.ended and last.exhausted):
+        if last.ended or (record.ended and last.lookups_given_up):
             return Status.OVER
-        rests = record.rests and not record.unsure and can_rest(info.type, info.time_in_force)
+        rests = record.rests and not record.needs_lookup and can_rest(info.type, info.time_in_force)
         return Status.RESTING if rests and not self.has_fired else Status.BUSY
 
     @property

@@ -81,7 +81,7 @@ def _idle(desk: Desk, symbol: str, read: list[Position], can_cover: Container[Or
     held = {side: _most_held(desk, symbol, side == "SELL", read, stops) for side in sides}
     for record, order in stops.items():
         key = order.side, "TAKE_PROFIT" in type_as_placed(record, order)
-        is_sure = record.rests and not (record.unsure or record.cancels(desk.session.now()))
+        is_sure = record.rests and not (record.needs_lookup or record.cancels(desk.session.now()))
         if covered[key] >= held[order.side]:
             idle[record] = order
         elif record in can_cover and is_sure and not has_fired(desk, record):
