@@ -1,6 +1,7 @@
 """Small things that many tests need."""
 
 import asyncio
+import signal
 import contextlib
 import functools
 import io
@@ -132,3 +133,8 @@ def export_release(commit, folder):
         pytest.skip("that release is not in this checkout's history")
     with tarfile.open(fileobj=io.BytesIO(release.stdout)) as files:
         files.extractall(folder, filter="data")
+
+
+def heed_ctrl_c():
+    """For `preexec_fn`: a job that was started in the background inherits an ignored SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)

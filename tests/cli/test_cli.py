@@ -6,7 +6,7 @@ import sys
 
 import fake_time
 import pytest
-from helpers import private_pem, public_pem
+from helpers import heed_ctrl_c, private_pem, public_pem
 
 from binance_orders import _cli
 from binance_orders.sim import Fault
@@ -118,9 +118,7 @@ def test_a_mistake_exits_with_2_and_says_why(words, cause, capsys, monkeypatch):
 @pytest.mark.sampled
 def test_an_interrupted_command_stops_without_a_traceback(words, ready, stop):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    # A background job inherits an ignored SIGINT.
-    restore_sigint = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with subprocess.Popen([*COMMAND, *words], **pipes, **restore_sigint) as process:
+    with subprocess.Popen([*COMMAND, *words], preexec_fn=heed_ctrl_c, **pipes) as process:
         assert any(ready in line for line in process.stdout)
         process.send_signal(stop)
         assert "Traceback" not in process.communicate(timeout=10)[1]

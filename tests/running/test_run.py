@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import bid, stop
+from helpers import heed_ctrl_c, bid, stop
 from markets import S
 
 import binance_orders as bo
@@ -65,7 +65,7 @@ async def start(sim, *arguments, **variables):
     env = os.environ | {"BINANCE_API_KEY": sim.api_key, "BINANCE_API_SECRET": sim.secret, "URL": sim.url}
     pipes = dict.fromkeys(("stdout", "stderr"), asyncio.subprocess.PIPE)
     return await asyncio.create_subprocess_exec(
-        sys.executable, *map(str, arguments), env=env | variables, **pipes
+        sys.executable, *map(str, arguments), env=env | variables, preexec_fn=heed_ctrl_c, **pipes
     )
 
 
