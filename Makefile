@@ -2,7 +2,7 @@
 PYTHON ?= python3
 INSTALL = $(@D)/bin/python -m pip install -q --disable-pip-version-check
 
-.PHONY: demo test lint conformance minimum docs bench soak
+.PHONY: demo test lint conformance minimum docs bench bench-budget bench-quoting soak
 
 demo: .venv/.installed
 	@.venv/bin/binance-orders demo
@@ -30,15 +30,20 @@ docs: .venv/.installed-dev
 	.venv/bin/python docs/tools/reference.py
 	.venv/bin/mkdocs build --strict --quiet
 
-# Every published timing. It takes about an hour, and wants an idle machine. RECORDING and COINM_RECORDING name
-# recorded markets; without them the markets are generated.
+# Every published timing. It takes about 25 minutes, and wants an idle machine. RECORDING names a
+# recorded market; without it the markets are generated.
 BENCH = .venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.py
 bench: .venv-peers/.installed-peers
 	$(BENCH) --plot docs/performance.png $(if $(RECORDING),--recording $(RECORDING))
-	$(if $(COINM_RECORDING),$(BENCH) --only market-data --recording $(COINM_RECORDING))
-	.venv-peers/bin/python benchmarks/freshness.py $(RECORDING)
+	$(MAKE) -s -j2 bench-budget bench-quoting
+
+# These count orders and seconds of lag, not CPU time, so they can run side by side.
+bench-budget:
 	.venv-peers/bin/python benchmarks/governor_table.py
 	.venv-peers/bin/python benchmarks/shared_budget.py
+
+bench-quoting:
+	.venv-peers/bin/python benchmarks/freshness.py $(RECORDING)
 	.venv-peers/bin/python benchmarks/market_maker_soak.py
 
 # The long runs of the model-based test, the killed processes and the desks. They take about four hours.

@@ -1,4 +1,4 @@
-"""The governor's table in docs/governor.md, on real sockets and the real clock. It takes about two minutes."""
+"""The governor's table in docs/guarantees.md, on real sockets and the real clock. It takes about two minutes."""
 
 import asyncio
 import random

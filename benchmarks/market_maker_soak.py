@@ -1,4 +1,4 @@
-"""The figures in docs/market-data.md: the example market maker for five minutes, and then killed outright."""
+"""The figures in docs/guarantees.md: the example market maker for three minutes, and then killed outright."""
 
 import asyncio
 import sys
@@ -19,10 +19,10 @@ async def main():
             sim.url.rpartition(":")[2],
         ]
         maker = await asyncio.create_subprocess_exec(
-            *command, "--seconds", "302", stderr=asyncio.subprocess.DEVNULL
+            *command, "--seconds", "182", stderr=asyncio.subprocess.DEVNULL
         )
         memory = []
-        for _ in range(5):
+        for _ in range(3):
             await asyncio.sleep(60)
             memory.append(resident_kib(maker.pid))
         await maker.wait()

@@ -15,7 +15,10 @@ _PACKAGE, _BENCH = str(Path(__file__).parents[1]), str(Path(__file__).parent)
 
 
 async def counts(bench: Bench) -> list[Row]:
-    """Each contender's Python calls, ours within the SDK, and the memory blocks that a call leaves allocated."""
+    """Each contender's Python calls, ours within the SDK, and the memory blocks that a call leaves allocated.
+
+    Ours leaves each order's record, until the client holds 2,000 and forgets as many as it adds.
+    """
     rows, calls = [], Counter[str]()
 
     def count(frame: FrameType, event: str, _: object) -> None:

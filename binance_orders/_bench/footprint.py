@@ -9,7 +9,9 @@ import time
 from pathlib import Path
 from statistics import median
 
-from binance_orders._bench.harness import US, Bench, Row, all_connected
+from binance_orders import Client, Credentials, Governor, Order
+from binance_orders._bench.harness import US, Bench, Row, all_connected, trusting
+from binance_orders.sim import Simulator
 
 _TASKS, _CHECKPOINTS = 32, 10
 _ORDERS_PER_PASS = 7  # a single, a batch of five, and one on the socket
@@ -46,7 +48,7 @@ def resident_kib(pid: int | str = "self") -> int:
 
 async def startup(bench: Bench) -> list[Row]:
     """The import in a new interpreter, and then the time from nothing to a first acknowledgement."""
-    rows, repeats = [], bench.scaled(7)
+    rows, repeats = [], bench.scaled(5)
     async with bench.simulator("--no-limits") as url:
         for contender in bench.contenders:
             bench.progress(contender.name)
@@ -59,7 +61,16 @@ async def startup(bench: Bench) -> list[Row]:
                     firsts.append(time.perf_counter() - start)
             rows.append(Row("startup", contender.name, "import", median(imports) * 1e3, "ms"))
             rows.append(Row("startup", contender.name, "first order", median(firsts) * 1e3, "ms"))
-    return rows
+        alone = [await _first_order_on_rest(url) for _ in range(repeats)]
+    return [*rows, Row("startup", f"{US} (REST only)", "first order", median(alone) * 1e3, "ms")]
+
+
+async def _first_order_on_rest(url: str) -> float:
+    """The contender opens two clients, one for each transport. A program opens one."""
+    start, credentials = time.perf_counter(), Credentials(Simulator.api_key, Simulator.secret)
+    async with Client(credentials, base_url=url, ssl=trusting(), governor=Governor()) as client:
+        await client.place(Order.limit("BTCUSDT", "BUY", quantity="0.01", price="59000", time_in_force="IOC"))
+        return time.perf_counter() - start
 
 
 async def _import_time(module: str) -> float:

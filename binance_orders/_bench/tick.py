@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import itertools
 import json
 import time
@@ -59,6 +60,9 @@ async def tick_to_trade(bench: Bench) -> list[Row]:
     async with server("binance_orders._bench.tick_server", options) as (url, process):
         for number, (name, trader) in itertools.product(range(rounds), traders.items()):
             bench.progress(f"round {number + 1} of {rounds}, {name}")
+            # A full collection of what all the contenders have left behind takes over 0.1 s, and would hit one tick.
+            gc.collect()
+            gc.freeze()
             busy = name == _BUSY
             samples[name].append(await _round(trader, url, process, ticks * (4 if busy else 1), busy))
         await check_none_refused(url)
