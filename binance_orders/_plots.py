@@ -35,9 +35,8 @@ def _font_for(text: str) -> Any:
     for path in sorted(fonts.findSystemFonts()):  # its own list is as old as its cache
         with contextlib.suppress(OSError, RuntimeError):
             face = fonts.get_font(path)
-            is_real = "lastresort" not in face.family_name.lower().replace(
-                " ", ""
-            )  # which has a box for each
+            # The Last Resort font has a box for every character.
+            is_real = "lastresort" not in face.family_name.lower().replace(" ", "")
             if is_real and face.scalable and all(face.get_char_index(ord(it)) for it in text):
                 return fonts.FontProperties(fname=path, size="large")
     return None

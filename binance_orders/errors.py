@@ -71,7 +71,7 @@ class OrderError(BinanceOrdersError):
         self.client_order_id = client_order_id
 
     def to_dict(self) -> dict[str, Any]:
-        """Its class as `error`, its `text`, and those of its attributes that are plain values."""
+        """The error's class as `error`, its `text`, and those of its attributes that are plain values."""
         names = (it for it in dir(self) if not it.startswith("_"))
         values = ((it, getattr(self, it)) for it in names)
         plain = {

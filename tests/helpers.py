@@ -1,11 +1,11 @@
 """Small things that many tests need."""
 
 import asyncio
-import signal
 import contextlib
 import functools
 import io
 import json
+import signal
 import subprocess
 import tarfile
 from pathlib import Path

@@ -30,7 +30,10 @@ _TIE_MS = 2
 
 
 class Auditor:
-    """It works only for the symbols that someone `follows`. `on_missed` gets the time of a fill that only it found."""
+    """Fetches the fills and positions that the ledger lacks.
+
+    It works only for the symbols that someone `follows`. `on_missed` gets the time of a fill that only it found.
+    """
 
     def __init__(
         self,

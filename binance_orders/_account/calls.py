@@ -120,9 +120,8 @@ class Account:
         try:
             await self._set(api.set_margin_type, params, -4046, max_wait)
         except Rejected as error:
-            if (
-                error.code not in _ORDERS_OR_POSITION
-            ):  # which has been answered even when nothing needed changing
+            # Binance has given this answer even when nothing needed changing.
+            if error.code not in _ORDERS_OR_POSITION:
                 raise
             types = await self._session.call(
                 api.symbol_config or api.positions,

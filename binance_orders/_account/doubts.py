@@ -58,7 +58,7 @@ class Doubts:
         return self._is_tracked(record.symbol) or is_own(record)
 
     def records(self) -> list[OrderRecord]:
-        """Those that are in doubt."""
+        """The orders that are in doubt."""
         return list(self._doubts)
 
     def next_due(self) -> float:
@@ -92,8 +92,8 @@ class Doubts:
     def review(self, record: OrderRecord) -> None:
         """An order's record has changed, which may raise a doubt or end one."""
         if self._lacks_an_update(record) and self.follows(record):
-            told = record.heard_serial > self._feed.connected_serial and self._feed.connected
-            self.add(record, USUAL_LAG if told else 0.0)  # as a rule, the stream is about to tell
+            streamed = record.heard_serial > self._feed.connected_serial and self._feed.connected
+            self.add(record, USUAL_LAG if streamed else 0.0)  # as a rule, the stream is about to tell
         elif record in self._doubts and not (
             record.rests and record.heard_serial <= self._doubts[record].serial
         ):

@@ -30,7 +30,7 @@ class Claim(NamedTuple):
 
     @classmethod
     def like(cls, order: Order | OrderInfo, quantity: Decimal | None) -> Claim:
-        """That of an order which has this much left."""
+        """The claim of an order that has this much left."""
         return cls(
             order.side == "BUY",
             _ANY_SIZE if order.close_position else quantity or ZERO,
@@ -51,7 +51,7 @@ def may_take_effect(write: Write, store: OrderStore, looked_at: float) -> bool:
 
 
 def claim_of(record: OrderRecord, counts: Callable[[Write], bool]) -> Claim | None:
-    """By its size, or a larger one that a write which `counts` would give an order with its client id."""
+    """What an order may yet trade. A pending modification that `counts` can make that more than its size."""
     claim = _own_claim(record, counts)
     for write in () if record.unique else record.writes:
         if write.strays and counts(write):
@@ -61,7 +61,7 @@ def claim_of(record: OrderRecord, counts: Callable[[Write], bool]) -> Claim | No
 
 
 def presumed_claim(change: Write) -> Claim:
-    """That of a modification of an order of which nothing is known."""
+    """The claim of a modification to an order of which nothing is known."""
     return Claim.like(_presumed(change), change.terms.quantity if change.terms else None)
 
 

@@ -76,7 +76,7 @@ class Feed:
 
     @property
     def is_current(self) -> bool:
-        """Whether they are also on time, as far as can be told."""
+        """Whether the user stream is connected and on time, as far as can be told."""
         return self.channel is not None and self.channel.is_current and self._session.now() >= self.late_until
 
     def listen(self, listener: Listener) -> None:

@@ -15,7 +15,7 @@ _FEE_WITHIN = 2.0
 
 
 class Fills:
-    """One per client. Fills from before `since_ms` are history."""
+    """Passes each fill to the `filled` hook, once. Fills from before `since_ms` are history."""
 
     def __init__(self, hook: Callable[[Trade], object]) -> None:
         self.since_ms = 0

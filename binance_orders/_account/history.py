@@ -112,7 +112,7 @@ class History:
     def span(
         self, start: object, end: object, field: str = "start_time", reach: int | None = _REACH_DAYS
     ) -> tuple[int, int]:
-        """Its first and last millisecond, within the `reach` in days that Binance keeps; or `InvalidOrder`."""
+        """A span's first and last millisecond, within the `reach` in days that Binance keeps; or `InvalidOrder`."""
         present = self._session.clock.ms() + _CLOCK_LAG_MS
         oldest = _FIRST_FUTURES_MS if reach is None else present - reach * _DAY_MS + _MARGIN_MS
         last = present if end is None else times.epoch_ms("end_time", end)

@@ -81,9 +81,8 @@ class Holding:
         self._counted: dict[int, Decimal] = {}  # by order id: how much of it needs no stand-in
         self._older: set[int] = set()  # open orders from before `begins_ms`
         self._report_ms = self._peak_ms = self._explained_ms = 0
-        self._unordered_until_ms = (
-            0  # the history will not tell how the stand-ins until then lie among the fills
-        )
+        # The history will not tell how the stand-ins until then lie among the fills.
+        self._unordered_until_ms = 0
         self._flat_by_ms = 0  # when its first read was asked for, if that had no time
         self._streamed = False  # the report came on the stream's present connection
         self._gap_serial = 0  # when the stream came back, until a read or the history has covered its absence
@@ -287,7 +286,7 @@ class Holding:
             self._rebase()
 
     def do_without_history(self) -> None:
-        """It could not be had. What the orders show will do, if it explains the report."""
+        """Go on without the fills, which could not be read. The orders will do, if they explain the report."""
         if self.is_settled:
             self._explained_ms, self._unordered_until_ms = self._report_ms, self._peak_ms
             self._passed = []
@@ -297,9 +296,8 @@ class Holding:
         self._passed = [it for it in self._passed[-_MOST_PASSED:] if not self._is_borne_out(it)]
         is_unheard = self._gap_serial or self._report_ms > self._explained_ms
         if self._report_ms and self._cut() is None:
-            until = (
-                self._report_ms if self.report.update_time else math.inf
-            )  # a flat read has no time of its own
+            # A flat read has no time of its own.
+            until = self._report_ms if self.report.update_time else math.inf
             self._passed.append(_Passed(self._report_ms, until, self.report.position_amt))
         elif self._report_ms and is_unheard and self.kept_from is not None:
             self._passed.append(_Passed(self._report_ms, self._report_ms, None))

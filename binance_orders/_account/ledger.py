@@ -35,7 +35,7 @@ _STALE = dict.fromkeys(
 
 
 class Ledger:
-    """One per client. It is kept from `begin` to `end`, and beyond that while it has brackets."""
+    """A client's positions and fills. It is kept from `begin` to `end`, and beyond that while it has brackets."""
 
     def __init__(self, store: OrderStore) -> None:
         self.observers: list[Callable[[str], None]] = []  # they get the symbol that has changed
@@ -85,7 +85,7 @@ class Ledger:
         return sides[side]
 
     def holdings(self, symbol: str | None = None) -> list[Holding]:
-        """Those that have been heard of, on one symbol or on all."""
+        """The holdings that have been heard of, on one symbol or on all."""
         each = self._holdings.values() if symbol is None else [self._holdings.get(symbol, {})]
         return [it for sides in each for it in sides.values()]
 

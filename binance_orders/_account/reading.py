@@ -22,7 +22,7 @@ FEW_LOOKUPS = 5  # beyond which a page of history weighs less
 
 
 class Reader:
-    """All its reads are upkeep."""
+    """Reads orders, fills and positions into the store, at the priority of upkeep."""
 
     def __init__(self, session: Session, store: OrderStore, rulebook: Rulebook, queries: Queries) -> None:
         self.refused: dict[str, Rejected] = {}  # symbols that the exchange will not answer for

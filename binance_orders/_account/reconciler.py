@@ -379,7 +379,7 @@ class Reconciler:
         await all_of(*map(read, sorted(symbols)))
 
     async def _symbols_with_fills(self, since_ms: int, asked: int, everywhere: bool) -> set[str]:
-        """Those that may have fills since then which the store lacks, by reads of the whole account."""
+        """The symbols that may have fills since then which the store lacks, by reads of the whole account."""
         if everywhere:
             symbols = await self.reader.orders(None, since_ms)
         else:

@@ -85,9 +85,8 @@ async def _ticks(sim: Simulator, watch: Stopwatch, count: int) -> list[int]:
         watch.written = watch.arrived = watch.writes = 0
         sim.set_price(TICKING, next(prices), volume=0)
         give_up_at = time.monotonic() + (_PATIENCE if times else _PATIENCE / 10)
-        while (
-            not watch.arrived and time.monotonic() < give_up_at
-        ):  # waking an idle core costs more than a client does
+        # Waking an idle core costs more than a client does.
+        while not watch.arrived and time.monotonic() < give_up_at:
             await asyncio.sleep(0)
         if watch.writes > 1 and len(times) >= _WARM_UP:
             return []

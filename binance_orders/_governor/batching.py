@@ -14,7 +14,7 @@ _SINGLES_MARGIN = 1.35  # beyond the requests that full batches take, for the or
 
 
 class Batching:
-    """One account's. Synchronous; time is a parameter."""
+    """Decides when an account's orders should travel in batches. Synchronous; time is a parameter."""
 
     def __init__(self, ten: Bucket, minute: Bucket, weight: Bucket) -> None:
         self._ten, self._minute, self._weight = ten, minute, weight

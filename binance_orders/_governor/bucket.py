@@ -29,7 +29,7 @@ class SetAside(msgspec.Struct, array_like=True):
         return SetAside(self.burst + other.burst, self.rate + other.rate, self.pulls + other.pulls)
 
     def total(self, seconds: float) -> float:
-        """All of it, for this long."""
+        """All the weight that is promised for this many seconds."""
         return self.pulls + self.burst + self.rate * seconds
 
 

@@ -19,7 +19,7 @@ _TOP_UP_AFTER = 1.0
 
 
 class Deposits:
-    """One client's. `on_release` is called when weight comes free."""
+    """The weight kept for cancelling one client's orders. `on_release` is called when some comes free."""
 
     def __init__(self, budget: AccountBudget, on_release: Callable[[], None]) -> None:
         self._budget = budget

@@ -34,7 +34,7 @@ class Claim(msgspec.Struct, array_like=True, gc=False):
 
 
 class Floors:
-    """One bucket's. The class `always` is never out of use."""
+    """Each class's guaranteed part of one bucket. The class `always` is never out of use."""
 
     def __init__(self, bucket: Bucket, shares: dict[int, float], always: int) -> None:
         self.bucket = bucket
@@ -86,7 +86,7 @@ class Floors:
         return claim, min(bucket.turn_at, now + max(short / release, _SHORTEST_WAIT) if release else math.inf)
 
     def _others(self, now: float, lane: int, whole: float) -> tuple[float, float]:
-        """Of what the rest of the window brings: how much the other classes keep, and the sum of their shares."""
+        """How much of the rest of the window the other classes keep, and the sum of their shares."""
         kept = shares = 0.0
         for other, share in self.shares.items():
             in_use = other == self.always or now < self.in_use_until[other]
@@ -110,7 +110,7 @@ class Floors:
         return max(0.0, rate * seconds - lead)
 
     def signs(self, now: float) -> int:
-        """For other members: a bit for each lane that is in use, and one more if quotes are behind."""
+        """What other members must know: a bit for each lane that is in use, and one more if quotes are behind."""
         in_use = sum(1 << it for it in LANES if now < self.in_use_until[it])
         return in_use | self.is_behind(QUOTE) << len(LANES)
 
@@ -123,7 +123,7 @@ class Floors:
 
 
 class SharedFloors(Floors):
-    """The same rule for what all members of a Redis budget spend, as far as the last verdict told of them."""
+    """The floors over what all members of a Redis budget spend, as of Redis's last answer."""
 
     def __init__(self, local: Floors) -> None:
         super().__init__(local.bucket, local.shares, local.always)

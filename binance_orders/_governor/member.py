@@ -279,7 +279,7 @@ class Member:
         return sync
 
     def _speaks_for_weight(self) -> bool:
-        """Of the governor's members, the first with a client open tells Redis what is set aside."""
+        """Whether this member tells Redis what is set aside. The governor's first with an open client does."""
         return self is next((it for it in self._siblings if it._clients), self)
 
     def _wish(self, proposal: Proposal, now: float) -> Wish:

@@ -160,9 +160,8 @@ class Queue:
         if (batch := head.batch) is not None and batching.packs(
             now, batch.cost, head.eager, need.deposit > 0
         ):
-            if fifo.size >= (
-                batch.batch_size if batch.cost.worst[TEN] else 2
-            ):  # any cancels weigh what one does
+            # Any cancels weigh what one does.
+            if fifo.size >= (batch.batch_size if batch.cost.worst[TEN] else 2):
                 whole = _need(spender, batch, group := fifo.first(batch.batch_size))
                 if not _is_behind(budget, whole, lacked):
                     if not (short := budget.lacking(now, whole, False, lacked)):

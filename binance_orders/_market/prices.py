@@ -38,8 +38,7 @@ class _Latest(Subscription, Generic[Price]):
         self._latest: dict[str, Price | None] = dict.fromkeys(symbols)
         self._unread: dict[str, Price] = {}
 
-    def latest(self, symbol: str) -> Price | None:
-        """A symbol's latest, with its age now. `None` while that symbol is not live, or has had none since it was."""
+    def _latest_of(self, symbol: str) -> Price | None:
         name = values.symbol(symbol)
         if name not in self._latest:
             raise ConfigurationError(f"this stream does not follow {name}")
@@ -74,6 +73,10 @@ class BookTickers(_Latest[BookTicker]):
     """Best bids and asks. Get them from `Client.book_tickers`. A slow reader gets each symbol's latest."""
 
     _ROUTE, _SUFFIX = "public", "bookTicker"
+
+    def latest(self, symbol: str) -> BookTicker | None:
+        """A symbol's best prices, with their age now. `None` while it is stale, or has had none since it was."""
+        return self._latest_of(symbol)
 
     def _on_event(self, symbol: str, data: msgspec.Raw) -> None:
         it, known = market.ticker(data), self._latest[symbol]
@@ -110,6 +113,10 @@ class MarkPrices(_Latest[MarkPrice]):
     """Mark prices and funding, each second. Get them from `Client.mark_prices`."""
 
     _ROUTE, _SUFFIX = "market", "markPrice@1s"
+
+    def latest(self, symbol: str) -> MarkPrice | None:
+        """A symbol's mark price, with its age now. `None` while it is stale, or has had none since it was."""
+        return self._latest_of(symbol)
 
     async def _start(self) -> None:
         self._market.marks.append(self._current)

@@ -17,7 +17,7 @@ _FLUSH_EVERY = 1.0  # so that a file that is cut off loses no more than this
 
 
 class Recorder:
-    """One file."""
+    """Writes one recording."""
 
     def __init__(self, market: Market, file: IO[bytes]) -> None:
         self.messages = 0

@@ -138,7 +138,7 @@ class Subscription:
     # Health
 
     def _checked(self) -> Health:
-        """Its health by the clock, which after a stall of the event loop is ahead of every timer."""
+        """The stream's health by the clock, which after a stall of the event loop is ahead of every timer."""
         if self._health.note_stall(self._market.hub.stalled_at()):
             self._market.session.loop.call_soon(self._tell)
         return self._health
@@ -147,7 +147,7 @@ class Subscription:
         return self._open and self._checked().is_live(symbol)
 
     def _age(self, symbol: str, event_ms: int) -> float:
-        """Of an event that has just come."""
+        """The age of an event that has just come."""
         clock, health = self._clock, self._health
         now = health.heard_at[symbol] = clock.now()
         age = now + clock.offset - event_ms / 1000
@@ -181,9 +181,8 @@ class Subscription:
             await self._judge(quiet, since, asked_at)
         self._tell()
         with contextlib.suppress(OrderError, TimeoutError):
-            async with asyncio.timeout_at(
-                asked_at + _CHECK_WITHIN + _ECHO_WITHIN
-            ):  # the next round waits for it
+            # The next round waits for it.
+            async with asyncio.timeout_at(asked_at + _CHECK_WITHIN + _ECHO_WITHIN):
                 await self._fill_in()
 
     async def _judge(self, quiet: list[str], since: float, asked_at: float) -> None:

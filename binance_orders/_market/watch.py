@@ -29,7 +29,7 @@ _TOO_NEW = 1.0  # a stream that began this far into a round has not had time to 
 
 
 class Watch:
-    """One client's. It runs while it has checks to make."""
+    """Checks a client's quiet streams against reads. It runs while it has checks to make."""
 
     def __init__(self, session: Session) -> None:
         self._session = session
@@ -52,7 +52,7 @@ class Watch:
             await stop(task)
 
     async def best_prices(self, symbols: list[str]) -> list[BookTicker]:
-        """Those that the exchange has for these symbols, as read in the present round."""
+        """The exchange's best prices for these symbols, as read in the present round."""
         api = self._session.api
         if self._reads_by_name:
             return list(filter(None, await all_of(*map(self._best_price, symbols))))
@@ -60,7 +60,7 @@ class Watch:
         return [listed[it] for it in symbols if it in listed]
 
     async def last_trade_times(self) -> dict[str, int]:
-        """By symbol, as read in the present round."""
+        """The time of each symbol's last trade, as read in the present round."""
         return await self._read(self._session.api.last_prices, market.last_trade_times)
 
     async def _best_price(self, symbol: str) -> BookTicker | None:

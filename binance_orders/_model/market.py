@@ -52,7 +52,7 @@ class MarketTrade(Plain, Struct, frozen=True, gc=False):
 
 
 class Candle(Plain, Struct, frozen=True, gc=False):
-    """One that has closed. `close_time` is its last millisecond, and `age` counts from then.
+    """A candle that has closed. `close_time` is its last millisecond, and `age` counts from then.
 
     `volume` is in the units of an order's quantity, which on COIN-M are contracts. `quote_volume` is what that was
     worth in the margin asset. The two `taker_buy` fields are the part of each that takers bought.
@@ -75,7 +75,7 @@ class Candle(Plain, Struct, frozen=True, gc=False):
 
 
 class Profit(Plain, Struct, frozen=True):
-    """One symbol's, in its margin asset. `fees` is by the asset in which they were paid.
+    """One symbol's profit, in its margin asset. `fees` is by the asset in which they were paid.
 
     `realized` and `fees` are those of the fills since the tracker began; funding is in neither. `unrealized` is
     that of the whole position at the mark price, or `None` without a live one.

@@ -13,7 +13,7 @@ class Plain:
     __struct_fields__: ClassVar[tuple[str, ...]]
 
     def to_dict(self) -> dict[str, Any]:
-        """Its fields as plain values, which `json.dumps` and pandas take. Decimals become floats."""
+        """The fields as plain values, which `json.dumps` and pandas take. Decimals become floats."""
         return {name: plain(getattr(self, name)) for name in self.__struct_fields__ if name[0] != "_"}
 
 

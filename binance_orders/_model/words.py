@@ -43,14 +43,14 @@ OrderStatus: TypeAlias = Literal[
 # For fields. msgspec must see plain `str`, or a word that Binance adds would spoil a whole reply.
 if TYPE_CHECKING:
     AnySide: TypeAlias = Side | str
-    """A `Side`, or a word that Binance has added since."""
+    """A `Side`, or a value that Binance has added since."""
     AnyPositionSide: TypeAlias = PositionSide | str
-    """A `PositionSide`, or a word that Binance has added since."""
+    """A `PositionSide`, or a value that Binance has added since."""
     AnyOrderType: TypeAlias = OrderType | str
-    """A `OrderType`, or a word that Binance has added since."""
+    """An `OrderType`, or a value that Binance has added since."""
     AnyTimeInForce: TypeAlias = TimeInForce | str
-    """A `TimeInForce`, or a word that Binance has added since."""
+    """A `TimeInForce`, or a value that Binance has added since."""
     AnyOrderStatus: TypeAlias = OrderStatus | str
-    """A `OrderStatus`, or a word that Binance has added since."""
+    """An `OrderStatus`, or a value that Binance has added since."""
 else:
     AnySide = AnyPositionSide = AnyOrderType = AnyTimeInForce = AnyOrderStatus = str

@@ -55,7 +55,7 @@ class Cancelling:
     def by_id(
         self, symbol: str, order_id: int | None, name: str | None, conditional: bool | None, max_wait: float
     ) -> Cancel:
-        """For a caller's id. A client id means every order that has it, resting or being placed."""
+        """A cancel by a caller's id. A client id means every order that has it, resting or being placed."""
         store = self._store
         books = self._queries.books_for(symbol, order_id, name, conditional)
         cancel = Cancel(symbol, order_id, name, books, max_wait, bool(name) and conditional is None)
@@ -71,7 +71,7 @@ class Cancelling:
         return cancel
 
     def of(self, record: OrderRecord, max_wait: float) -> Cancel:
-        """For one order, and no other that has its client id."""
+        """A cancel of one order, and of no other that has its client id."""
         record = record.child or record
         name = record.client_order_id if record.unique else None
         books = [record.algo] if record.order_id or name else []
@@ -160,7 +160,7 @@ class Cancelling:
         return result if _absent(found) else found
 
     async def _look_for(self, cancel: Cancel, placement: Write) -> Result | None:
-        """Its client id may be another order's, so it can be cancelled only once a lookup has told them apart."""
+        """Look for a lost placement before cancelling it, as another order may have its client id."""
         with contextlib.suppress(OrderError):
             name, algo = placement.client_order_id, placement.record.algo
             await self._queries.find(cancel.symbol, None, name, algo, cancel.max_wait, EXIT)
@@ -256,7 +256,7 @@ def _absent(result: Result | None) -> bool:
 
 
 def _precedence(result: Result) -> int:
-    """Of several orders under one client id: one that may be open, then one that was in the book."""
+    """Ranks results under one client id: first an order that may be open, then one that was in the book."""
     if isinstance(result, OrderError):
         return 0
     return 1 if result.order_id is not None else 2

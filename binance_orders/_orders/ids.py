@@ -84,7 +84,7 @@ class Ids:
         return Id(parts[1], parts[2], int(parts[3], 16), attempt)
 
     def leg_of(self, client_order_id: str | None) -> Id | None:
-        """The same, for one of a bracket's orders."""
+        """The parts of an id, if it is that of a bracket's order."""
         parts = self.parse(client_order_id)
         return parts if parts is not None and parts.role in LEGS else None
 

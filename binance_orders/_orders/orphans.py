@@ -13,7 +13,7 @@ MAX_ORPHANS = 10_000
 
 
 class Orphans:
-    """One per client. It outlives `close`."""
+    """Keeps the results that no caller is waiting for. It outlives `close`."""
 
     def __init__(self, store: OrderStore, hooks: Hooks) -> None:
         self._store = store

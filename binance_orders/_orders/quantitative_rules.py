@@ -36,7 +36,7 @@ _multiply = EXACT.multiply
 
 @dataclass(slots=True)
 class _Counts:
-    """One symbol's, in one cycle."""
+    """The counts of one symbol's orders in one cycle."""
 
     orders: int = 0
     resting: int = 0
@@ -61,7 +61,7 @@ class _Counts:
         self.unfilled_quantity += sign * max(0, quantity - round(float(info.executed_qty or 0) * 1e8))
 
     def ratios(self) -> dict[str, float | None]:
-        """By the names in `OrderRatios`."""
+        """Each ratio, under its name in `OrderRatios`."""
         return {
             name: getattr(self, part) / total if (total := getattr(self, whole)) else None
             for name, (part, whole, *_) in _RULES.items()

@@ -381,7 +381,7 @@ class OrderRecord(msgspec.Struct, eq=False):
         return write is not None and write.action == "modify" and write.before.version == self.version
 
     def _comes_next(self, old: OrderInfo, info: OrderInfo, source: Source, write: Write | None) -> bool:
-        """For two updates of one millisecond: terms that the order has already had are the older."""
+        """Whether the second of two updates with one time is the newer. Terms that it has had before are not."""
         trail, terms, start = self._trail or [_terms(old)], _terms(info), 0
         if source is STREAM:
             start = self._echoed

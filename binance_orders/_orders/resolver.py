@@ -90,7 +90,7 @@ class Resolver:
         return found, "the exchange still shows it open on the old terms"
 
     async def _cancel_again(self, write: Write, found: OrderRecord | None, deadline: float) -> str | None:
-        """By an id that no other order has, a second cancel is harmless. So it does not depend on the lookup."""
+        """Send a lost cancel again. By an id that no other order has, that is harmless whatever a lookup says."""
         session, record = self._session, found or write.record
         holder = self._store.holder(record.symbol, record.algo, write.client_order_id)
         named = (record.order_id or record.unique) and proof.is_about(write, record, holder)

@@ -274,7 +274,7 @@ class Sender:
         return barrier
 
     def let_go(self, barrier: Write, arrives_by: float = 0.0) -> None:
-        """That cancel is over, though one of its requests may arrive until then."""
+        """End a `hold_back`. One of the cancel's requests may still arrive until `arrives_by`."""
         if barrier.result is None:
             barrier.result, barrier.arrives_by = Withdrawn("it is over"), arrives_by
             barrier.record.wake()
@@ -445,9 +445,8 @@ class Sender:
 
     async def _look_up(self, write: Write, failure: Failure, endpoint: Endpoint) -> None:
         timeout = self._session.settings.resolve_timeout
-        if (
-            failure.verdict is Verdict.SHED
-        ):  # it is reported as a refusal unless a quick look finds its effect
+        # It is reported as a refusal unless a quick look finds its effect.
+        if failure.verdict is Verdict.SHED:
             await self._resolver.search(write, min(timeout, _SHED_LOOKUP), cancel_again=False)
             self._refuse(write, failure, endpoint)
         else:
@@ -504,7 +503,7 @@ def _decode_batch(writes: list[Write], body: decode.Body) -> _Outcome:
 
 
 def _books(lane: int, writes: Iterable[Write]) -> tuple[Book, ...]:
-    """Those for whose deposits a request waits. An exit does not, as an unprotected position is worse."""
+    """The books for whose deposits a request waits. An exit waits for none: an unprotected position is worse."""
     return tuple([it.record.book for it in writes if it.can_rest]) if lane > EXIT else ()
 
 

@@ -46,7 +46,7 @@ def _nothing(*_: object) -> None:
 
 
 class OrderStore:
-    """One per client. It outlives `close`, so a client that is opened again knows its orders."""
+    """A client's orders. It outlives `close`, so a client that is opened again knows them."""
 
     def __init__(self, name: object = None) -> None:
         self.ids = ids.Ids(name)
@@ -81,7 +81,7 @@ class OrderStore:
         return self._by_id.get((symbol, algo, order_id or 0))
 
     def with_client_id(self, symbol: str, client_order_id: str | None) -> list[OrderRecord]:
-        """Of the orders with a client id: the latest in each book, and any that writes are pending on."""
+        """The orders with a client id: the latest in each book, and any that writes are pending on."""
         return self._by_name.get((symbol, client_order_id or "")) or []
 
     def holder(self, symbol: str, algo: bool, client_order_id: str | None) -> OrderRecord | None:
@@ -421,7 +421,7 @@ class OrderStore:
                 self.on_proof(write)
 
     def _may_claim(self, placement: Write, record: OrderRecord) -> bool:
-        """Of placements alike under one client id, a reply decides. Failing that, the latest gets the order."""
+        """Whether an order is this placement's. Among like ones under one id, a reply decides, or else the latest."""
         if record is placement.record:
             return True
         if record.placed_ms:

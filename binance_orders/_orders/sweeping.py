@@ -23,7 +23,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 0.5
 
 
 class Sweep:
-    """One `cancel_all`."""
+    """One call of `cancel_all`, from withdrawing what is queued to cancelling what was on its way."""
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class Sweep:
         return max(lost, default=-math.inf) + self._session.stamp_life
 
     async def _sweep_until_in(self, racers: list[Write], barriers: list[Write]) -> dict[str, OrderError]:
-        """For many racers, sweeping again and again weighs less than cancelling each."""
+        """Sweep until the orders on their way are in. For many, that weighs less than cancelling each."""
         now, pause = self._session.now, _FIRST_PAUSE
         while True:
             racers = [it for it in racers if it.arrives_by > now() and it.record.info is None]
@@ -152,9 +152,8 @@ class Sweep:
 
         endpoint, book = api.cancel_all_algo if algo else api.cancel_all, (self._symbol, algo)
         if not any(it.algo == algo for it in store.resting[self._symbol]):
-            for _ in range(
-                2
-            ):  # books that hold orders go first, also other symbols' whose tasks have yet to start
+            # Books that hold orders go first, also other symbols' whose tasks have yet to start.
+            for _ in range(2):
                 await asyncio.sleep(0)
         lane = self._session.permits.deposits.draw(book, None)
         try:

@@ -38,7 +38,7 @@ class _Stored(msgspec.Struct, frozen=True):
 
 
 def from_first_release(*fields: Any) -> dict[str, Any]:
-    """The same from version 1, which pickled the first thirteen fields, and one more, as a class's arguments."""
+    """The fields of an error that the first release pickled, as the arguments of a class."""
     plain: dict[str, Any] = msgspec.to_builtins(_Stored(*fields[:13]))
     return plain
 

@@ -25,7 +25,7 @@ def draw(
     equity: Series,
     asset: str,
 ) -> None:
-    """Of many symbols, those with the most fills are shown."""
+    """Plot a backtest. Of many symbols, those with the most fills are shown."""
     check_file(path)
     own = {symbol: [it for it in fills if it.symbol == symbol] for symbol in prices}
     symbols = sorted(own, key=lambda it: -len(own[it]))[:_MOST_SYMBOLS]

@@ -23,7 +23,7 @@ _NO_WAIT = 0.0005  # seconds
 
 
 class _Series:
-    """Of each span of time it keeps the lowest and the highest point. The spans double as the run goes on."""
+    """A curve in bounded memory: each span's lowest and highest point. The spans double as the run goes on."""
 
     def __init__(self, time: int, value: Decimal) -> None:
         self._first = self._last = time, value
@@ -49,7 +49,7 @@ class _Series:
 
 
 class Score:
-    """It counts from `begin`."""
+    """Adds up a backtest's fills, fees and equity, from `begin` on."""
 
     def __init__(self, exchange: PrivateExchange) -> None:
         self._exchange = exchange
@@ -124,9 +124,8 @@ class Score:
     def _on_fill(self, fill: SimTrade) -> None:
         instrument = self._instruments[fill.symbol]
         self._fills.append(msgspec.convert(render.trade(fill, instrument), Trade, strict=False))
-        asyncio.get_running_loop().call_soon(
-            self._note, instrument
-        )  # once a liquidation's loss has been capped
+        # Not before a liquidation's loss has been capped.
+        asyncio.get_running_loop().call_soon(self._note, instrument)
 
     def _note(self, instrument: Instrument) -> None:
         account, now = self._account, self._now_ms()

@@ -77,7 +77,7 @@ def _outside(what: str) -> ConfigurationError:
 
 
 class _Threads(concurrent.futures.ThreadPoolExecutor):
-    """One for each call, which nothing waits for at the end: it may be blocked for good."""
+    """Runs each call on a thread of its own, which nothing waits for at the end: it may be blocked for good."""
 
     def submit(self, call: Callable[..., T], /, *args: Any, **kwargs: Any) -> concurrent.futures.Future[T]:
         return _in_thread(lambda: call(*args, **kwargs))
@@ -125,7 +125,7 @@ def run_sealed(main: Callable[[SealedLoop], Coroutine[Any, Any, T]]) -> T:
 
 
 def _close(loop: SealedLoop) -> None:
-    """As `asyncio.run` does, but a task that will not end is left behind."""
+    """Close a loop as `asyncio.run` does, but leave behind a task that will not end."""
     try:
         if left := asyncio.all_tasks(loop):
             for task in left:

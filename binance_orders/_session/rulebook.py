@@ -93,9 +93,8 @@ class Rulebook:
         """Give the governor the listing's limits, and the account's own where the market reports them."""
         session, limits = self._session, self._listing.limits
         own = Limits()
-        if (
-            session.api.order_limits is not None and session.settings.credentials
-        ):  # COIN-M does not report them
+        # COIN-M does not report them.
+        if session.api.order_limits is not None and session.settings.credentials:
             try:
                 own = await session.call(
                     session.api.order_limits, {}, listing.order_limits, max_wait=max_wait, lane=EXIT

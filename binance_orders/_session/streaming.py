@@ -64,7 +64,7 @@ async def keep_streaming(subscriber: Subscriber) -> None:
 
 
 async def _hand_over(subscriber: Subscriber, old: Channel) -> Channel | None:
-    """For a while both connections carry the same frames. The new one's are held, and then passed on if unseen."""
+    """Move to a new connection. While both carry the same frames, the new one's are held, and passed on if unseen."""
     held: list[bytes] = []
     seen: Counter[bytes] = Counter()
     loop, fresh = asyncio.get_running_loop(), None

@@ -39,7 +39,7 @@ _HOPELESS = (AuthenticationFailed, RegionBlocked, ClientClosed)
 
 
 class Flatten:
-    """One call. `symbol` is `None` for the whole market."""
+    """One call of `flatten`. `symbol` is `None` for the whole market."""
 
     def __init__(self, desk: Desk, symbol: str | None, max_wait: float) -> None:
         self._desk = desk
@@ -120,7 +120,7 @@ class Flatten:
                 desk.sender.withdraw(write, Withdrawn("not sent: flatten is under way"))
 
     async def _pull_entries(self) -> None:
-        """Those that are known go at once, and a list shows the rest."""
+        """Cancel the entries: the known ones at once, and then any that a list shows."""
 
         async def pull_listed(started: set[str]) -> None:
             if self._orders is None:

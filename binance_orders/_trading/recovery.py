@@ -24,7 +24,7 @@ _FEW_SYMBOLS = 60  # in a listing, each of which can be asked for its history
 
 
 class Recovery:
-    """One call."""
+    """One call of `recover`."""
 
     def __init__(self, desk: Desk, brackets: Brackets, max_wait: float) -> None:
         self._desk = desk
@@ -172,9 +172,8 @@ class Recovery:
         for info in filter(self._is_ours, orders):
             record = store.apply(info, Source.READ)
             known = self._handles.get(info.client_order_id)
-            if known is None or (
-                record.algo and not known._placement.record.algo
-            ):  # a stop's child has its id
+            # A stop's child has its id.
+            if known is None or (record.algo and not known._placement.record.algo):
                 self._handles[info.client_order_id] = self._desk.handle_of(record.parent or record)
             if (parts := self._ids.parse(info.client_order_id)) and parts.role == ids.QUOTE:
                 self._desk.quoting.take_up(record)

@@ -202,7 +202,7 @@ class _Opening(asyncio.Protocol):
         return reply
 
     def _body(self) -> tuple[bytes, bool]:
-        """As far as it has come, and whether that is known to be all."""
+        """The reply's body as far as it has come, and whether that is known to be all."""
         reply = self._reply()
         is_framed = reply.chunked or reply.length is not None
         try:

@@ -87,7 +87,7 @@ class Pool(aiohttp.TCPConnector):
 
 
 class _PipePool(Pool):
-    """Its connections never grow old. aiohttp would age them by the real clock, which no two backtests share."""
+    """A pool whose connections never grow old. aiohttp ages them by the real clock, which no two backtests share."""
 
     def __init__(
         self, depart: Callable[[Request, aiohttp.ClientRequest, Connection], None], pipe: Pipe

@@ -65,7 +65,7 @@ def is_plain(context: ssl.SSLContext) -> bool:
 
 @functools.cache
 def _system_tls(_kind: type) -> ssl.SSLContext:
-    """One for each class of context, as `truststore` replaces the class."""
+    """The default context. There is one for each class of context, as `truststore` replaces the class."""
     return ssl.create_default_context()
 
 

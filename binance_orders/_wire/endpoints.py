@@ -53,7 +53,7 @@ _BATCH = Cost((5, 1, 5), (5, 5, 5))
 
 
 class Endpoint(msgspec.Struct, frozen=True, eq=False):
-    """One call. `socket_method` is its name on the WebSocket API, if it has one there."""
+    """One of Binance's calls. `socket_method` is its name on the WebSocket API, if it has one there."""
 
     method: str
     path: str
@@ -66,7 +66,7 @@ class Endpoint(msgspec.Struct, frozen=True, eq=False):
 
 
 def other(method: str, path: str, weight: int, signed: bool | None) -> Endpoint:
-    """One that the table lacks, by default signed unless it is public."""
+    """An endpoint that the table lacks, by default signed unless it is public."""
     # Binance declares the weight header of two tickers unreliable.
     reliable = not path.endswith(("/ticker/bookTicker", "/v2/ticker/price"))
     signs = not _is_public(path) if signed is None else signed

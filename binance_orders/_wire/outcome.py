@@ -73,9 +73,8 @@ def classify(status: int, body: bytes | msgspec.Raw) -> Failure:
         code, message, binance = error.code, (error.msg or "no reason was given")[:500], True
     except UNREADABLE:
         code, message, binance = 0, _describe(status, bytes(body)), False
-    if (
-        status == 200 and code == 400
-    ):  # a batch has been seen to refuse a member with an HTTP status for its code
+    # A batch has been seen to refuse a member with an HTTP status for its code.
+    if status == 200 and code == 400:
         return Failure(Verdict.REFUSED, message, code, status)
     return Failure(_verdict(status, code, message, binance), message, code, status)
 

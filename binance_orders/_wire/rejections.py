@@ -21,7 +21,7 @@ _KINDS: dict[tuple[int, ...], _Kind] = {
         "the secret or private key is not the one that goes with this API key",
     ),
     (-1003, -1015): (errors.RateLimited, "another program shares this budget; give both one Governor"),
-    (-1008,): (errors.Overloaded, "send less at once; cancels and closing orders are spared"),
+    (-1008,): (errors.Overloaded, "send less at once; cancels and closing orders are exempt"),
     (-1021, -5028, -4188): (
         errors.Rejected,
         "the request took longer than recv_window to arrive, or the clock is unsteady",

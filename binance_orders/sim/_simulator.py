@@ -474,7 +474,7 @@ class Simulator:
         return self._exchange.account(account).holdings[self._instrument(symbol).symbol, side.upper()].amount
 
     def _addresses(self) -> set[str]:
-        """Those of its clients. On the default host, the ones that choose another play a second machine."""
+        """The clients' addresses. On the default host, a client that chooses another plays a second machine."""
         return {HOST} if self._server.host == HOST else {HOST, self._host, *self._exchange.meter.addresses()}
 
     def _open(self, order_id: int, account: str) -> SimOrder:

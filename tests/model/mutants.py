@@ -13,14 +13,19 @@ from binance_orders._orders.sweeping import Sweep
 from binance_orders._trading.deadman.countdown import Countdown
 
 MUTANTS = {
-    "word is ordered by arrival": (
+    "updates are ordered by arrival": (
         OrderRecord,
         "take",
         "old is None or self._is_later(",
         "True or self._is_later(",
     ),
-    "a namesake proves a placement": (proof, "proves", " and _was_created_by(write, info)", ""),
-    "any word proves a modification": (proof, "proves", " and since and _was_changed_by(write, info)", ""),
+    "another order with its id proves a placement": (
+        proof,
+        "proves",
+        " and _was_created_by(write, info)",
+        "",
+    ),
+    "any update proves a modification": (proof, "proves", " and since and _was_changed_by(write, info)", ""),
     "a withdrawn write still leaves": (Sender, "_depart", " if write.result is None]", "]"),
     "a modification overtakes another": (
         Sender,

@@ -40,7 +40,7 @@ def test_the_model_of_risk_limits_catches_a_guard_that_sees_only_the_position():
 
 def test_the_model_catches_a_fault_that_is_put_back():
     with (
-        mutants.put_back("word is ordered by arrival"),
+        mutants.put_back("updates are ordered by arrival"),
         pytest.raises(Exception, match="went back|never so|assert"),
     ):
         machine.run(1, examples=200)

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import heed_ctrl_c, bid, stop
+from helpers import bid, heed_ctrl_c, stop
 from markets import S
 
 import binance_orders as bo

@@ -13,7 +13,7 @@ _LONGEST_PAUSE, _FORGOTTEN_AFTER = 4.0, 60.0
 
 
 class Attempts:
-    """For one opening of a client. Each step is known by a key."""
+    """Paces a bracket's steps that have failed, while its client is open. Each step is known by a key."""
 
     def __init__(
         self, session: Session, on_error: Callable[[OrderError], None], on_done: Callable[[], None]

@@ -57,7 +57,7 @@ class Bracket:
 
     @property
     def held(self) -> Decimal:
-        """Its share of the position, by the fills that are known. It is never negative."""
+        """The bracket's share of the position, by the fills that are known. It is never negative."""
         return self._runner.share.size
 
     @property

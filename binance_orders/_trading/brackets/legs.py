@@ -31,7 +31,7 @@ class Trigger(msgspec.Struct, frozen=True):
 
     @staticmethod
     def of(info: OrderInfo) -> Trigger:
-        """That of an order on the exchange."""
+        """The trigger of an order on the exchange."""
         working_type = None if info.working_type == "CONTRACT_PRICE" else info.working_type
         if (info.orig_type or info.type) == "TRAILING_STOP_MARKET":
             return Trigger(None, info.callback_rate, working_type)
@@ -73,7 +73,7 @@ class Leg:
 
     @property
     def status(self) -> Status:
-        """By the latest update."""
+        """How the order stands, by its latest update."""
         record, info = self.record, self.info
         if record is None or info is None:
             unanswered = self.handle is not None and self.handle._placement.result is None
@@ -116,7 +116,7 @@ class Leg:
 
 
 class Legs:
-    """All of one bracket's, oldest first. An exit is placed again to change it, and may take several orders."""
+    """All of a bracket's orders, oldest first. An exit is placed again to change it, and may take several."""
 
     def __init__(
         self, key: Id, symbol: str, exit_side: str, position_side: str | None, began_ms: int
@@ -135,7 +135,7 @@ class Legs:
         return [it for it in self.others if it.role in roles]
 
     def live(self, roles: str) -> list[Leg]:
-        """Those of them that are not over."""
+        """The orders in these roles that are not over."""
         return [it for it in self.of(roles) if it.status is not Status.OVER]
 
     @exact
@@ -155,7 +155,7 @@ class Legs:
         return all(it.status in (Status.RESTING, Status.OVER) for it in (self.entry, *self.others))
 
     def shown(self, role: str) -> OrderHandle | None:
-        """Of a role's orders that the exchange has taken: one that has fired, or else the newest that is in use."""
+        """The order that users see for a role: one that has fired, or else the newest that is in use."""
         taken = (it for it in reversed(self.of(role)) if it.info is not None)
         best = min(
             taken, key=lambda it: (not it.has_fired, it.dropped, it.status is Status.OVER), default=None

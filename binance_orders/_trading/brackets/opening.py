@@ -170,6 +170,6 @@ def _may_be_open(leg: Leg) -> bool:
 
 
 def _has_its_exits(runner: Runner) -> bool:
-    """Those that waited for the fill, unless they have met trouble."""
+    """Whether the exits that waited for the fill are in place, or have met trouble."""
     resting = {it.role for it in runner.legs.live(EXITS) if it.status is Status.RESTING}
     return runner.wishes.after_fill <= resting or runner.trouble is not None or runner.state is not State.OPEN

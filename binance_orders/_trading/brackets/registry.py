@@ -47,11 +47,11 @@ class Brackets:
         self._resuming: Counter[str] = Counter()  # by symbol
 
     def live(self) -> list[Bracket]:
-        """Those that have not ended."""
+        """The brackets that have not ended."""
         return list(self._live.values())
 
     def symbols(self) -> set[str]:
-        """Those on which there are any."""
+        """The symbols that have brackets."""
         return set(self._by_symbol)
 
     def runs(self, key: Id) -> bool:
@@ -97,7 +97,7 @@ class Brackets:
         return bracket
 
     def shares(self, legs: Legs) -> Shares:
-        """Those of the position that a bracket trades. The ledger keeps its fills while it is live, or `resuming`."""
+        """The shares in a bracket's position. The ledger keeps its fills while it is live, or `resuming`."""
         self._guard(legs.symbol)
         holding = self._ledger.holding(legs.symbol, legs.position_side)
         holding.kept_from = min(legs.began_ms, holding.kept_from or legs.began_ms)

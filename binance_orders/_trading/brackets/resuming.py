@@ -154,7 +154,7 @@ class Resuming:
         return wishes, State.RELEASING
 
     def _note_release(self, legs: Legs) -> None:
-        """Its stop was cancelled, or may have been and is forgotten."""
+        """Note whether a bracket's stop was cancelled, or may have been and is forgotten."""
         forgotten = not legs.of(STOP) and legs.began_ms < self._desk.session.clock.ms() - _CANCELS_KEPT_MS
         if (time := legs.began_ms if forgotten else released_at(legs)) is not None:
             self._brackets.shares(legs).release(legs.key, time)

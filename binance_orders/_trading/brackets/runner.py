@@ -87,7 +87,7 @@ class Runner:
 
     @property
     def share(self) -> Share:
-        """By the fills that are known; once it has ended, as it was then."""
+        """The bracket's share by the fills that are known; once it has ended, as it was then."""
         return self._last_share or self._shares.of(self.legs.key)
 
     @property
@@ -108,7 +108,7 @@ class Runner:
     # News
 
     def attach(self, desk: Desk | None) -> None:
-        """Its client has opened, or closed."""
+        """Take the client that has opened, or `None` when it closes."""
         self.desk = desk
         if desk is not None:
             self._attempts = Attempts(desk.session, self._note_trouble, self.poke)

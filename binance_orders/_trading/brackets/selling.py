@@ -24,7 +24,7 @@ _PATIENCE, _PATIENCE_WITHOUT_A_STOP = 10.0, 1.0  # with reads that fail, before 
 
 
 class Selling:
-    """One bracket's, for one opening of its client."""
+    """Checks the position before a bracket sells, and makes the closing orders."""
 
     def __init__(self, desk: Desk, legs: Legs, holding: Holding) -> None:
         self.refused = 0  # the code of the latest sale's refusal
@@ -59,14 +59,14 @@ class Selling:
         return desk.reconciler.auditor.is_sure(self._holding)
 
     def orders(self, quantity: Decimal) -> list[Order]:
-        """Those of one sale. The next needs a look of its own."""
+        """The orders of one sale. The next sale needs a read of its own."""
         legs, self._looked_at, self.refused = self._legs, -math.inf, 0
         rulebook = self._desk.rulebook  # a symbol that it no longer lists is refused as the order is sent
         rules = rulebook.rules(legs.symbol) if rulebook.lists(legs.symbol) else SymbolRules(legs.symbol)
         return closing.closing_orders(rules, legs.exit_side, legs.position_side, quantity, self._mark)
 
     async def _read(self, orders: bool, seconds: float) -> None:
-        """It gives the ledger a chance to find that the stream has missed something."""
+        """Read the position, so that the ledger can find whether the stream has missed something."""
         desk, symbol, auditor = self._desk, self._legs.symbol, self._desk.reconciler.auditor
         try:
             async with asyncio.timeout(seconds):

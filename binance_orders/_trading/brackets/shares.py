@@ -76,7 +76,7 @@ def _reduce(
 
 
 class Shares:
-    """One holding's, folded again only from where its moves have changed."""
+    """Who owns what of one position. It is worked out again only from the first fill that has changed."""
 
     def __init__(self, holding: Holding, leg_of: LegOf) -> None:
         self.holding = holding

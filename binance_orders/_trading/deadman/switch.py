@@ -147,9 +147,8 @@ class DeadManSwitch:
                 error = NoReply(f"no reply to the renewal within {self._interval:g} s")
             except OrderError as refusal:
                 error = refusal
-                due -= (
-                    self._interval / 2 * isinstance(refusal, BudgetTimeout)
-                )  # so that it waits at the refill
+                # Ask early, so that it is already waiting at the refill.
+                due -= self._interval / 2 * isinstance(refusal, BudgetTimeout)
             self._error = error
             if error is not None:
                 self._report(error, "was not renewed, and may fire")

@@ -259,7 +259,7 @@ class Ladder:
         del self._open[quote]
 
     def _give_up(self, quote: Quote, error: OrderError) -> None:
-        """Its level stays empty until the next ladder. An order that rests at a stale price is pulled."""
+        """Leave a quote's level empty until the next ladder. An order that rests at a stale price is pulled."""
         self.calls[-1].report.errors.append(error)
         quote.level = self.current = None
 

@@ -78,9 +78,8 @@ def most_urgent(quotes: list[Quote], levels: list[Order], tolerance: Decimal) ->
         (price, quote), level, outwards = held[0], wanted[0], -1 if side == "BUY" else 1
         if _gap(price, level, outwards) <= tolerance or kind_of(level) != quote.kind:
             continue
-        if (
-            len(held) == 1 or _gap(held[1][0], level, -outwards) > tolerance
-        ):  # or that one might keep the level
+        # If the next quote is near the level, `assign` might keep that one there.
+        if len(held) == 1 or _gap(held[1][0], level, -outwards) > tolerance:
             return quote, level
     return None
 

@@ -138,7 +138,7 @@ class Quoting:
             self._ladder(symbol).condemn()
 
     def symbols(self) -> set[str]:
-        """Those that have quotes, or are about to."""
+        """The symbols that have quotes, or are about to."""
         return {symbol for each in (self._quotes, self._early) for symbol, it in each.items() if it}
 
     def unsent(self, symbol: str) -> list[tuple[Order, OrderRecord | None]]:
@@ -214,7 +214,7 @@ class Quoting:
             self._report(symbol, call.report.errors)
 
     def _abandon(self, ladder: Ladder, call: Call, over: asyncio.Future[None]) -> None:
-        """Its caller was cancelled, so what it has done and what it has under way go to the orphans."""
+        """A caller was cancelled, so what its call has done and has under way goes to the orphans."""
 
         def adopt(_: object) -> None:
             for result in call.report.cancelled:

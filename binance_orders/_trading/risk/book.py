@@ -68,7 +68,7 @@ class Line:
 
 
 class Book:
-    """It follows the store and the ledger from `open` to `close`. `on_change` gets each line that has changed."""
+    """Each symbol's worst case, kept from `open` to `close`. `on_change` gets each line that has changed."""
 
     def __init__(self, desk: Desk, risk: Risk, marks: Marks) -> None:
         self.lines: dict[str, Line] = {}
@@ -215,7 +215,7 @@ class Book:
 
 
 def is_trading(desk: Desk, symbol: str) -> bool:
-    """One that is not has no new marks, so its last must do."""
+    """Whether a symbol trades. One that does not has no new marks, so its last must do."""
     return desk.rulebook.lists(symbol) and desk.rulebook.rules(symbol).status in (None, "TRADING")
 
 

@@ -44,7 +44,7 @@ def entry_in(order: Order, line: Line) -> Entry | None:
 
 
 def entry_of(write: Write, book: Book, store: OrderStore) -> Entry | None:
-    """The same for a write that is not counted yet. A modification that only shrinks its order is an exit too."""
+    """What a write that is not counted yet adds, or `None` for an exit or a modification that only shrinks."""
     terms = write.terms
     if isinstance(terms, Order):
         return entry_in(terms, book.line(write.record.symbol))
@@ -133,7 +133,7 @@ def too_much(
 
 
 def loss_refusal(limit: Decimal, loss: Decimal) -> RiskRefused:
-    """That of an entry once the day's loss has reached its limit."""
+    """The refusal of an entry once the day's loss has reached its limit."""
     return _refusal("max_daily_loss", limit, loss, f"today's loss is {_usd(loss)}")
 
 

@@ -43,7 +43,7 @@ async def clear(desk: Desk, halt: Halt, max_wait: float, lane: int = EXIT) -> No
 
 
 async def keep_clear(desk: Desk, halt: Halt, pause: float) -> None:
-    """For as long as the halt lasts: a cancel can fail, a stop can lose its position, and `recover` can find more."""
+    """Keep cancelling during a halt: a cancel can fail, a stop can lose its position, and `recover` can find more."""
     lane = UPKEEP if pause else EXIT
     while True:
         await asyncio.sleep(pause)

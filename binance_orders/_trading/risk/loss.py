@@ -57,7 +57,7 @@ class Realised:
             self._desk.store.fill_observers.remove(self._on_fill)
 
     def today(self) -> dict[str, Decimal]:
-        """By asset; negative for a loss."""
+        """Today's realised profit by asset; negative for a loss."""
         return self._days[self._desk.session.clock.ms() // _DAY_MS]
 
     def _count(self, key: object, time: int, asset: str | None, amount: Decimal | None) -> None:

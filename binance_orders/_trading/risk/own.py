@@ -10,7 +10,7 @@ from binance_orders._trading.open_client import Desk
 
 
 def own_orders(desk: Desk, symbol: str | None = None) -> dict[OrderRecord, Order | OrderInfo]:
-    """This client's that rest or may come to, oldest first; also those of earlier runs under its name."""
+    """This client's orders that rest or may come to, oldest first; also those of earlier runs under its name."""
     store, found = desk.store, {}
     resting = store.all_resting() if symbol is None else store.resting[symbol]
     for record in (*resting, *(it.record for it in on_their_way(desk, symbol))):

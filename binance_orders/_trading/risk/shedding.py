@@ -20,7 +20,7 @@ from binance_orders.errors import OrderError
 
 
 class Shedding:
-    """One for each opening of a client."""
+    """Cancels the newest entries when a shrinking position no longer makes room for them."""
 
     def __init__(self, desk: Desk, book: Book, risk: Risk) -> None:
         self._desk = desk

@@ -122,7 +122,7 @@ def _klines_weight(limit: str) -> int | None:
 
 
 def _klines(call: Call) -> list[list[object]]:
-    """Of a span with too many, USD-M gives the oldest and COIN-M the newest. The last may still be open."""
+    """Candles. If a span has too many, USD-M gives the oldest and COIN-M the newest. The last may be open."""
     instrument, params, now = call.instrument(), call.params, call.exchange.clock.ms()
     interval, candles = parse.word(params, "interval", LENGTHS, -1120), instrument.candles
     if LENGTHS[interval] % candles.finest_ms:

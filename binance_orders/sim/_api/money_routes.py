@@ -14,11 +14,12 @@ from binance_orders.sim._state.refusal import Refusal
 from binance_orders.sim._state.render import Json, text
 
 _DAY_MS = 86_400_000
+# The most leverage, and the maintenance margin.
 _BRACKETS = (
     (150, float(MAINTENANCE)),
     (50, 0.01),
     (10, 0.05),
-)  # the most leverage, and the maintenance margin
+)
 
 
 def register(routes: Routes) -> None:

@@ -11,7 +11,7 @@ _ADDRESS = ("127.0.0.1", 0)
 
 
 class _NoSocket:
-    """For libraries that set options on a transport's socket. A write to its descriptor fails, so they use `write`."""
+    """A stand-in for a pipe's socket, on which libraries set options. Its descriptor cannot be written to."""
 
     family = socket.AF_UNSPEC
 

@@ -103,7 +103,7 @@ class Archive:
 
 
 def _layout_of(cells: list[str]) -> tuple[str, ...]:
-    """That of a file with no header, by its first row."""
+    """The columns of a file with no header, by its first row."""
     count = max((index for index, it in enumerate(cells, 1) if it), default=0)
     if cells[0].isdigit():
         if count == len(_FUNDING):

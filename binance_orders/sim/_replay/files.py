@@ -37,14 +37,14 @@ class File:
         self._format: Recording | Archive | None = None
 
     def opening(self) -> list[Event]:
-        """Its first few events, by time. The file is closed again."""
+        """The file's first few events, by time. It is closed again."""
         with contextlib.closing(
             File(self.lines.path, self._symbol, as_matched=self._as_matched)._numbered()
         ) as rest:
             return sorted((event for _, event in itertools.islice(rest, _OPENING)), key=lambda it: it.time)
 
     def events(self) -> Generator[Event, None, None]:
-        """By time. Each bar is followed by its end."""
+        """The file's events, by time. Each bar is followed by its end."""
         with contextlib.closing(self._numbered()) as rest:
             numbered = itertools.chain([next(rest)], rest)
             is_archive = isinstance(self._format, Archive)

@@ -128,9 +128,8 @@ class Market:
         if isinstance(event, Bar):
             self._open_bar(event)
         elif isinstance(event, BarEnd):
-            if (
-                self._bar is None and self._covered_until - _QUIET_FOR < event.bar.time
-            ):  # the finer data had ended
+            # The finer data had ended.
+            if self._bar is None and self._covered_until - _QUIET_FOR < event.bar.time:
                 self._covered_until = event.bar.time
                 self._open_bar(event.bar)
             if event.bar is self._bar:
@@ -207,7 +206,7 @@ class Market:
             self._engine.pass_by(instrument, {"BUY": bar.open, "SELL": bar.open})
 
     def _end_bar(self, bar: Bar) -> None:
-        """All in one instant. A bot that could react within a bar would trade at its very high and low."""
+        """Play a bar in one instant. A bot that could react within it would trade at its very high and low."""
         instrument = self._instrument
         path = bars.worse_path(self._engine, instrument, bar)
         for price in path:
@@ -247,9 +246,8 @@ class Market:
             event = replace(event, ids=(before, first, last))
         if isinstance(event, Snapshot):
             depth = instrument.depth = Depth({"BUY": dict(event.bids), "SELL": dict(event.asks)})
-            is_behind = (
-                event.update_id + self._shift <= instrument.ticker_id
-            )  # the best prices that have come
+            # A snapshot can be older than the best prices that have come.
+            is_behind = event.update_id + self._shift <= instrument.ticker_id
             depth.top = old.top if old is not None and is_behind else {}
             instrument.depth_id, self._joined = event.update_id + self._shift, False
             for change in self._recent:

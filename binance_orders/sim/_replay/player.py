@@ -91,7 +91,7 @@ class Replay:
         return "; ".join(it.cut_off for it in self._files if it.cut_off) or None
 
     def fraction_read(self) -> float:
-        """Of the files' bytes."""
+        """The fraction of the files' bytes that has been read."""
         sizes = [it.lines.path.stat().st_size if it.lines.path.exists() else 0 for it in self._files]
         return min(1.0, sum(it.lines.bytes_read for it in self._files) / (sum(sizes) or 1))
 

@@ -80,7 +80,7 @@ def number(text: object, *, zero: bool = False) -> Decimal:
 
 
 class _Numbers(dict[object, Decimal]):
-    """By their text. The same ones come again and again, and a decimal keeps its hash. None is negative."""
+    """Decimals by their text, as the same ones recur and a decimal keeps its hash. None is negative."""
 
     def __missing__(self, given: object) -> Decimal:
         text = str(given)

@@ -50,7 +50,7 @@ class Candle:
     volume: Volume
 
     def row(self) -> list[object]:
-        """As `klines` gives it."""
+        """The candle as `klines` gives it."""
         it = self.volume
         prices = [f"{price:f}" for price in (self.open, self.high, self.low, self.close)]
         totals = [f"{it.quantity:f}", self.ends_ms - 1, f"{it.value:f}", it.trades]

@@ -48,7 +48,7 @@ class Engine:
         self._next_expiry = math.inf
 
     def for_a_trial(self, instrument: Instrument) -> Engine:
-        """One with the same rules and no accounts, whose orders and fills leave no trace in this one."""
+        """An engine with the same rules and no accounts, whose orders and fills leave no trace in this one."""
         trial = copy.copy(self)
         trial.instruments, trial.accounts, trial._stats = {instrument.symbol: instrument}, {}, Stats()
         trial._order_ids = trial._algo_ids = trial._trade_ids = itertools.count(1)
@@ -65,8 +65,8 @@ class Engine:
             raise Refusal(
                 -4400, "Futures Trading Quantitative Rules violated, only reduceOnly order is allowed."
             )
-        namesake = book.by_name.get(book.name_key(order.symbol, order.client_order_id, order.algo))
-        if namesake is not None and namesake.is_open:
+        holder = book.by_name.get(book.name_key(order.symbol, order.client_order_id, order.algo))
+        if holder is not None and holder.is_open:
             raise Refusal(-4116, "ClientOrderId is duplicated.")
         if order.algo and sum(map(len, book.open.values())) >= self._limits.open_algo_orders:
             raise Refusal(-4045, "Reach max stop order limit.")

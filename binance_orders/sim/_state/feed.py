@@ -52,9 +52,8 @@ class Feed:
         self._readers: defaultdict[tuple[str, str, str], dict[tuple[str, Send], None]] = defaultdict(dict)
         self._marks_due = False  # within a second
         self._is_calm = _host.current.get().calm > 1
-        self._charted: defaultdict[str, dict[str, int]] = defaultdict(
-            dict
-        )  # when each interval was last sent
+        # When each interval was last sent.
+        self._charted: defaultdict[str, dict[str, int]] = defaultdict(dict)
 
     def subscribe(self, route: str, stream: str, send: Send, *, wanted: bool) -> None:
         """Add a reader, or take it off. A stream that is unknown, or on the wrong route, is silent."""
@@ -93,7 +92,7 @@ class Feed:
             self._send(instrument, "depthUpdate", fields)
 
     def trade(self, instrument: Instrument, quantity: Decimal, buyer_is_maker: bool) -> None:
-        """One at the last price, under the instrument's `trade_id`."""
+        """Publish a trade at the last price, under the instrument's `trade_id`."""
         value = round(instrument.value(quantity, instrument.last), 8)
         bought = (ZERO, ZERO) if buyer_is_maker else (quantity, value)
         self.announce_trade(instrument, quantity, buyer_is_maker)

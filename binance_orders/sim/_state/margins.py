@@ -80,7 +80,7 @@ def _held(account: Account, asset: str, instruments: Listed) -> Iterator[tuple[s
 
 
 def _initial_margin(account: Account, asset: str, instruments: Listed, orders: list[SimOrder]) -> Decimal:
-    """For each position, that of the larger of what its buys and its sells would make of it."""
+    """The margin that is held: for each position, the larger of what its buys and its sells would need."""
     reach: defaultdict[tuple[str, str], dict[str, Decimal]] = defaultdict(lambda: {"BUY": ZERO, "SELL": ZERO})
     for side, holding, it in _held(account, asset, instruments):
         value = it.value(holding.amount, it.mark)

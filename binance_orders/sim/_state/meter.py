@@ -74,7 +74,7 @@ class Meter:
         self._bans: dict[str, tuple[float, int]] = {}
 
     def addresses(self) -> set[str]:
-        """Those from which requests have come."""
+        """The addresses from which requests have come."""
         return {address.removesuffix(" socket") for kind, address in self._windows if kind == "weight"}
 
     def add_weight(self, now: float, address: str, weight: int) -> int:

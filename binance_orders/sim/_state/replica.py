@@ -26,9 +26,8 @@ class Replica:
 
     def note(self, order: SimOrder, fill: SimTrade | None) -> None:
         """An order has changed, perhaps by a fill."""
-        if (
-            order._expiry_reason == STOP_TRIGGERED
-        ):  # a legacy stop's passing state, which only the stream shows
+        # A legacy stop's passing state, which only the stream shows.
+        if order._expiry_reason == STOP_TRIGGERED:
             return
         holding = (
             dataclasses.replace(self._account.holdings[fill.symbol, fill.position_side]) if fill else None
