@@ -15,17 +15,17 @@ from unittest import mock
 
 from binance_orders._bench.harness import Bench, Row, all_connected, percentile
 
-_INTERVAL = 0.004
-_PER_ROUND = 100
-_PERCENTILES = {"p50": 0.5, "p99": 0.99, "p99.9": 0.999}
+_INTERVAL = 0.01
+_PER_ROUND = 50
+_PERCENTILES = {"p50": 0.5, "p99": 0.99}
 
 _writes: ContextVar[list[float]] = ContextVar("writes")
 
 
 async def latency(bench: Bench) -> list[Row]:
-    """250 calls a second. Each is timed from when it was due, so a stall counts against every call it delays."""
+    """100 calls a second. Each is timed from when it was due, so a stall counts against every call it delays."""
     samples: defaultdict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
-    rounds = bench.scaled(15)
+    rounds = bench.scaled(10)
     async with bench.simulator("--no-limits") as url, all_connected(bench.contenders, url) as connected:
         entries = [
             (name, kind, calls[kind])
