@@ -27,10 +27,10 @@ minimum: .venv-minimum/.installed-minimum
 
 # The manual as a site, in build/site.
 docs: .venv/.installed-dev
-	.venv/bin/python docs/tools/reference.py
-	.venv/bin/mkdocs build --strict --quiet
+	.venv/bin/mypy --strict docs/examples
+	NO_MKDOCS_2_WARNING=1 .venv/bin/mkdocs build --strict --quiet
 
-# Every published timing. It takes about 25 minutes, and wants an idle machine. RECORDING names a
+# Every published timing. It takes about half an hour, and wants an idle machine. RECORDING names a
 # recorded market; without it the markets are generated.
 BENCH = .venv-peers/bin/binance-orders bench --scale 1 --peers benchmarks/peers.py
 bench: .venv-peers/.installed-peers

@@ -1,4 +1,4 @@
-"""The figures in docs/guarantees.md: real processes, a real Redis and the real limits. About three minutes."""
+"""The figures on Redis in the manual: real processes, a real Redis and the real limits. About three minutes."""
 
 import asyncio
 import json

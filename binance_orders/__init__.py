@@ -8,7 +8,7 @@ import importlib as _importlib
 import logging as _logging
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from binance_orders._public import *  # noqa: F403

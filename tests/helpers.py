@@ -5,6 +5,7 @@ import contextlib
 import functools
 import io
 import json
+import re
 import signal
 import subprocess
 import tarfile
@@ -138,3 +139,8 @@ def export_release(commit, folder):
 def heed_ctrl_c():
     """For `preexec_fn`: a job that was started in the background inherits an ignored SIGINT."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def matches(shown, printed):
+    """Whether output is as the docs show it, where `...` stands for anything."""
+    return re.fullmatch(".*".join(map(re.escape, shown.strip().split("..."))), printed.strip(), re.DOTALL)

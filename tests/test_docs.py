@@ -1,6 +1,7 @@
-"""The docs' code runs, their links lead somewhere, and everything public is described."""
+"""The docs' code runs and prints what they show, their links lead somewhere, and everything public is described."""
 
 import ast
+import asyncio
 import importlib
 import inspect
 import re
@@ -10,20 +11,23 @@ from pathlib import Path
 
 import griffe
 import pytest
+from helpers import matches
 
 import binance_orders
 from binance_orders import Governor
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Each sample's code, and the output that stands under it.
 SAMPLES = {
-    f"{page.name}-{number}": code
+    f"{page.name}-{number}": found
     for page in PAGES
-    for number, code in enumerate(
-        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL), 1
+    for number, found in enumerate(
+        re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text("utf-8"), re.DOTALL), 1
     )
+    if "--8<--" not in found[0]
 }
-PROGRAMS = [name for name, code in SAMPLES.items() if "asyncio.run(" in code or "__main__" in code]
+PROGRAMS = [name for name, (code, _) in SAMPLES.items() if re.search(r"run\(main|__main__", code)]
 MODULES = [f"binance_orders{it}" for it in ("", ".errors", ".sim", ".prometheus", ".testing")]
 
 
@@ -32,36 +36,49 @@ def transport():
     return "rest"
 
 
+@pytest.fixture
+def on_the_simulator(sim, monkeypatch):
+    """Points a sample at the simulator, wherever it names one of Binance's environments."""
+    monkeypatch.setenv("BINANCE_API_KEY", sim.api_key)
+    monkeypatch.setenv("BINANCE_API_SECRET", sim.secret)
+
+    def repoint(code):
+        code = re.sub(r'environment="\w+"', f'base_url="{sim.url}"', code)
+        assert "environment=" not in code
+        return code
+
+    return repoint
+
+
+@pytest.mark.real_time
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_whole_programs(name, capsys):
-    exec(SAMPLES[name], {"__name__": "__main__"})
-    assert capsys.readouterr().out
+async def test_whole_programs(name, on_the_simulator, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("logging.basicConfig", dict)
+    runpy.run_path(str(ROOT / "docs/examples/make_candles.py"), run_name="__main__")
+    capsys.readouterr()
+    code, output = SAMPLES[name]
+    await asyncio.to_thread(exec, on_the_simulator(code), {"__name__": "__main__"})
+    assert matches(output, printed := capsys.readouterr().out), printed
 
 
 @pytest.mark.real_time
 @pytest.mark.parametrize("name", [name for name in SAMPLES if name not in PROGRAMS])
-async def test_fragments(name, sim, client, redis_server, monkeypatch):
-    """A fragment may use the package's names, an open `client`, its `credentials`, and `sim`."""
-    monkeypatch.setenv("BINANCE_API_KEY", sim.api_key)
-    monkeypatch.setenv("BINANCE_API_SECRET", sim.secret)
+async def test_fragments(name, sim, client, on_the_simulator, redis_server, monkeypatch, capsys):
+    """A fragment may use the package's names, `asyncio`, an open `client`, its `credentials`, and `sim`."""
     monkeypatch.setenv("REDIS_URL", redis_server.url)
-    code = re.sub(r'environment="\w+"', f'base_url="{sim.url}"', SAMPLES[name])
-    assert "environment=" not in code
-    scope = {name: getattr(binance_orders, name) for name in binance_orders.__all__}
+    code, output = SAMPLES[name]
+    scope = {name: getattr(binance_orders, name) for name in binance_orders.__all__} | {"asyncio": asyncio}
     scope |= {"client": client, "sim": sim, "credentials": binance_orders.Credentials.from_env()}
-    if running := eval(compile(code, name, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), scope):
+    if running := eval(compile(on_the_simulator(code), name, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), scope):
         await running
     for test in [value for key, value in scope.items() if key.startswith("test_")]:
-        if (
-            "binance_virtual_time" not in inspect.signature(test).parameters
-        ):  # the plugin's tests run that one
-            await test(binance_sim=sim, binance_client=client)
+        await test(binance_sim=sim, binance_client=client)
+    if scope["sim"] is not sim:  # the sample that sets the others up
+        await scope["client"].close()
+        await scope["sim"].__aexit__(None, None, None)
+    assert matches(output, printed := capsys.readouterr().out), printed
     assert not sim.stats.throttled
-
-
-def test_the_market_maker_shown_is_the_one_that_runs():
-    source = (ROOT / "binance_orders/_bench/strategy.py").read_text()
-    assert source[source.index("import asyncio") :] in SAMPLES.values()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -118,13 +135,14 @@ def test_every_type_in_a_public_signature_can_be_imported():
     }  # two modules and two type variables
 
 
-def test_the_reference_is_current():
-    page = runpy.run_path(str(ROOT / "docs/tools/reference.py"))["page"]()
-    assert page == (ROOT / "docs/reference.md").read_text(encoding="utf-8"), "run `make docs`"
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs/reference").glob("*.md"))
+    names = {f"{module}.{it}" for module in MODULES for it in importlib.import_module(module).__all__}
+    assert set(re.findall(r"^::: (.*)", pages, re.MULTILINE)) == {it.replace(".errors.", ".") for it in names}
 
 
 def test_the_manual_names_every_call():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.stem != "reference")
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     names = [
         name for kind in (binance_orders.Client, Governor, binance_orders.Tracker) for name in vars(kind)
     ]

@@ -1,4 +1,4 @@
-"""The example market maker. docs/market-data.md shows this file."""
+"""The market maker that the command `market-maker` and the benchmarks run."""
 
 import asyncio
 from collections.abc import AsyncIterator

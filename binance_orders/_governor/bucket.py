@@ -1,4 +1,4 @@
-"""Fixed-window token buckets. Synchronous; time is a parameter. The theory is in docs/governor.md."""
+"""Fixed-window token buckets. Synchronous; time is a parameter. The theory is in docs/internals.md."""
 
 from __future__ import annotations
 

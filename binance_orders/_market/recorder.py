@@ -1,4 +1,4 @@
-"""Writes the market streams to a file that the simulator can replay. docs/market-data.md has its layout."""
+"""Writes the market streams to a file that the simulator can replay. docs/internals.md has its layout."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The client order ids that a client makes. A named client's are a stored format: docs/recovery.md has its layout."""
+"""The client order ids that a client makes. A named client's are a stored format: docs/internals.md has its layout."""
 
 from __future__ import annotations
 

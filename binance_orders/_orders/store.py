@@ -2,7 +2,7 @@
 
 An update of an order enters by `apply`, or by `acknowledge` if it is a write's reply, and a fill by `add_fill`. A write
 is `add`ed before its first await, `depart`s at the moment of writing, and gets one result: by `acknowledge`, by
-`settle` if only an update of the order tells, or by `finish`. docs/architecture.md draws it.
+`settle` if only an update of the order tells, or by `finish`. docs/internals.md draws it.
 """
 
 from __future__ import annotations

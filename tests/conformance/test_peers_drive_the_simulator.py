@@ -100,7 +100,7 @@ async def test_python_binance_socket(sim):
 
 @pytest.mark.parametrize("key", ["rsa", "ed25519"], indirect=True)
 async def test_where_python_binance_departs_from_the_documents(sim, key):
-    """docs/architecture.md explains each. If one starts to pass, it belongs with the tests above."""
+    """docs/guarantees.md explains each. If one starts to pass, it belongs with the tests above."""
     async with python_binance_client(sim.url, key) as client:
         with pytest.raises(ValueError, match="unpack"):
             await client.futures_place_batch_order(batchOrders=[limit("BTCUSDT", 0.01)])

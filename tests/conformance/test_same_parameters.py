@@ -1,4 +1,4 @@
-"""For the same orders, we send what the official SDK sends. docs/architecture.md explains each allowance."""
+"""For the same orders, we send what the official SDK sends. docs/guarantees.md explains each allowance."""
 
 import asyncio
 import json
