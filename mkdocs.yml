@@ -32,6 +32,7 @@ plugins:
             line_length: 88
             members_order: source
             separate_signature: true
+            show_attribute_values: false
             show_bases: false
             show_if_no_docstring: true
             show_root_full_path: false

@@ -58,15 +58,18 @@ _MOST_SYMBOLS, _MOST_LEVELS, _MOST_CANDLES = 2000, 1000, 100_000
 class Client:
     """Trades one futures market for one account. Use it with `async with`. Durations are seconds, or timedeltas.
 
-    With `None` for `credentials` it has public data only.
-    Give exactly one of `environment` and `base_url`. `account` names whose order limits these are, for
-    keys that share an account; the default is the key itself. Without a `governor`, the clients of one
-    exchange on one event loop share one. `timeout` bounds each request, and
-    `resolve_timeout` the search for an order whose reply was lost. `proxy` is an HTTP or SOCKS proxy for every
-    connection. `conditional_orders="legacy"` sends stops to `order` and `batchOrders`, as Binance took
-    them before the algo book. `auto_batch=False` keeps the SDK from forming batches itself. `name` goes into
-    every id that the client makes, so that `recover` can find its orders after a restart. `ssl` is a context, or a
-    PEM file of the authorities to trust in place of the system's. `risk` sets limits that no entry can pass.
+    - With `None` for `credentials`, it has public data only.
+    - Give exactly one of `environment` and `base_url`.
+    - Without a `governor`, the clients of one exchange on one event loop share one.
+    - `account` names whose order limits these are, for keys that share an account. The default is the key itself.
+    - `timeout` bounds each request, and `resolve_timeout` the search for an order whose reply was lost.
+    - `recv_window` is how old a request may be when it arrives.
+    - `proxy` is an HTTP or SOCKS proxy for every connection.
+    - `conditional_orders="legacy"` sends stops as ordinary orders, as Binance took them before the algo book.
+    - `auto_batch=False` keeps the SDK from forming batches itself.
+    - `name` goes into every id that the client makes, so that `recover` can find its orders after a restart.
+    - `ssl` is a context, or a PEM file of the authorities to trust in place of the system's.
+    - `risk` sets limits that no entry can pass.
 
     Every call takes `max_wait`: how long it may wait unsent, retries included; 0 means now or never.
     Where a call takes `conditional`, true or false confines it to the algo book or the ordinary one.
@@ -508,7 +511,7 @@ class Client:
         tolerance: Number = 0,
         max_wait: Duration = DEFAULT_MAX_WAIT,
     ) -> Requote:
-        """Bring the quotes that earlier calls placed to this ladder of limit orders, with the fewest tokens.
+        """Bring the quotes that earlier calls placed to this ladder of limit orders, with the fewest requests.
 
         A quote within `tolerance` of a level's price is kept. Under a scarce budget, the quotes that are most
         wrong go first, with the latest prices. One that has been wrong for `max_wait` is cancelled. An empty

@@ -103,11 +103,11 @@ class Rejected(OrderError):
         super().__init__(
             f"{label}: {message}" + (f" ({hint})" if hint else ""), client_order_id=client_order_id
         )
-        self.code = code
-        self.message = message
-        self.name = name
-        self.status = status
-        self.hint = hint
+        self.code: int = code
+        self.message: str = message
+        self.name: str | None = name
+        self.status: int | None = status
+        self.hint: str | None = hint
 
 
 class AuthenticationFailed(Rejected):
@@ -177,7 +177,7 @@ class InvalidOrder(NotSent, ValueError):
 
     def __init__(self, field: str, cause: str, *, client_order_id: str | None = None) -> None:
         super().__init__(f"{field}: {cause}", client_order_id=client_order_id)
-        self.field = field
+        self.field: str = field
 
 
 class BudgetTimeout(NotSent):
@@ -185,7 +185,7 @@ class BudgetTimeout(NotSent):
 
     def __init__(self, text: str, *, retry_after: float, client_order_id: str | None = None) -> None:
         super().__init__(text, client_order_id=client_order_id)
-        self.retry_after = retry_after
+        self.retry_after: float = retry_after
 
 
 class QueueFull(BudgetTimeout):
@@ -203,9 +203,9 @@ class RiskRefused(NotSent):
         self, text: str, *, limit: str, value: Decimal | None = None, figure: Decimal | None = None
     ) -> None:
         super().__init__(text)
-        self.limit = limit
-        self.value = value
-        self.figure = figure
+        self.limit: str = limit
+        self.value: Decimal | None = value
+        self.figure: Decimal | None = figure
 
 
 class ConnectionFailed(NotSent):
@@ -245,5 +245,5 @@ class NotFlat(OrderError):
 
     def __init__(self, text: str, *, orders: list[Any] | None, positions: list[Any] | None) -> None:
         super().__init__(text)
-        self.orders = orders
-        self.positions = positions
+        self.orders: list[Any] | None = orders
+        self.positions: list[Any] | None = positions

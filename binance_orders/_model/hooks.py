@@ -77,12 +77,13 @@ class Paused(Plain, msgspec.Struct, frozen=True):
 class Hooks(msgspec.Struct, frozen=True, kw_only=True):
     """Plain functions, called on the event loop. One that raises is logged and changes nothing.
 
-    `placed` gets the result of each placement that passed the local checks. `unknown` gets each
-    `OutcomeUnknown` as it is declared. `orphaned` gets the result of each write whose caller was
-    cancelled before it could be told. `ratio_warning` is called when a symbol nears the quantitative rules.
-    `filled` gets each of the account's fills once, and keeps the user stream running. `unprotected` gets a `Bracket`
-    that holds more than its resting stops would sell. `halted` gets the reason when the client halts, and `refused`
-    each `RiskRefused`.
+    - `placed` gets the result of each placement that passed the local checks.
+    - `unknown` gets each `OutcomeUnknown` as it is declared.
+    - `orphaned` gets each result whose caller was cancelled, and each failure that nobody awaited.
+    - `ratio_warning` is called when a symbol nears the quantitative rules.
+    - `filled` gets each of the account's fills once, and keeps the user stream running.
+    - `unprotected` gets a `Bracket` that holds more than its resting stops would sell.
+    - `halted` gets the reason when the client halts, and `refused` each `RiskRefused`.
     """
 
     sent: Callable[[Sent], object] | None = None
