@@ -136,10 +136,13 @@ class Cancelling:
                 continue
             pause, last = min(2 * pause, _LONGEST_PAUSE), now() >= placement.arrives_by
             # Only a cancel that leaves after the last moment of arrival shows that nothing rests.
-            named = cancel.name is not None
-            found = await (
-                self._search(cancel, [record.algo], None) if named else self._look_for(cancel, placement)
-            )
+            # An earlier one does not queue for long, as the order may turn up meanwhile.
+            if named := cancel.name is not None:
+                wait = cancel.max_wait if last else min(pause, cancel.max_wait)
+                trial, cancel.lane = msgspec.structs.replace(cancel, max_wait=wait), EXIT
+                found = await self._search(trial, [record.algo], None)
+            else:
+                found = await self._look_for(cancel, placement)
             result = found if isinstance(found, OrderInfo) or (last and not _absent(found)) else result
             if last and placement.record.info is None:
                 if result is None and not (named and (record.unique or not record.algo)):
@@ -156,6 +159,8 @@ class Cancelling:
             return result
         exact = Cancel(record.symbol, record.order_id, None, [], cancel.max_wait, cancel.follows_trigger)
         exact.writes, exact.lane, cancel.lane = cancel.writes, cancel.lane, EXIT
+        if exact.lane == EXIT and record.deposited:
+            exact.lane = self._session.permits.deposits.draw(record.book, 1)
         found = await self._search(exact, [record.algo], None)
         return result if _absent(found) else found
 

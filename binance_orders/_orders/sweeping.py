@@ -43,13 +43,14 @@ class Sweep:
         self._books = books
         self._max_wait = max_wait
         self.swept: set[bool] = set()  # the books whose sweep has run
+        self._racers: list[Write] = []  # placements that may reach a book after the sweep
         self._requests: list[Request] = []
         self._cancels: list[Cancel] = []
 
     async def run(self) -> None:
         """Withdraw what has not left, sweep the books, and cancel each order on its way as it turns up."""
         barriers = self._hold_back()  # first, as a hook may answer a withdrawal with a new order
-        racers = self._withdraw()
+        racers = self._racers = self._withdraw()
         try:
             with self._session.operation():
                 if len(racers) > _FEW_RACERS:
@@ -155,7 +156,8 @@ class Sweep:
             # Books that hold orders go first, also other symbols' whose tasks have yet to start.
             for _ in range(2):
                 await asyncio.sleep(0)
-        lane = self._session.permits.deposits.draw(book, None)
+        racers = (it.record for it in self._racers if it.record.info is None)
+        lane = self._session.permits.deposits.draw_for_sweep(book, sum(it.algo == algo for it in racers))
         try:
             await self._session.call(
                 endpoint,

@@ -38,16 +38,18 @@ _MAIN = "main"
 class Simulator:
     """Both futures markets on a loopback port. Use it with `async with`, and give `url` to a client.
 
-    `latency` is the round trip in seconds, or a range to draw it from. `clock_offset` is how far the
-    exchange's clock is ahead of the host's. `legacy_conditionals` lets stops into `order` and
-    `batchOrders`. `stops_need_position` refuses a reduce-only stop that has nothing to reduce yet.
-    With `limits_block_closes`, a resting reduce-only order blocks even a market order for the whole position.
-    `countdown_cancels_stops` extends the dead-man switch to the algo book. With `lookups_miss_stops`, only the open
-    list shows a waiting stop.
-    `tls` is true for a new self-signed certificate, or a PEM file with one and its key, which is made if missing.
-    `host` is the IP address to listen on. Whoever can reach it can trade on it and steer it, with no key of yours.
-    `history` caps the ended orders and the fills kept per account. The account `"main"`
-    starts with the HMAC key `api_key` and `secret`.
+    The account `"main"` starts with the HMAC key `api_key` and `secret`.
+
+    - `latency` is the round trip in seconds, or a range to draw it from.
+    - `clock_offset` is how far the exchange's clock is ahead of the host's.
+    - `history` caps the ended orders and the fills that are kept for each account.
+    - `tls` is true for a new self-signed certificate, or a PEM file with one and its key, which is made if missing.
+    - `host` is the IP address to listen on. Whoever can reach it can trade on it and steer it, with no key of yours.
+    - `legacy_conditionals` lets stops into `order` and `batchOrders`.
+    - `stops_need_position` refuses a reduce-only stop that has nothing to reduce yet.
+    - With `limits_block_closes`, a resting reduce-only order blocks even a market order for the whole position.
+    - `countdown_cancels_stops` extends the dead-man switch to the algo book.
+    - With `lookups_miss_stops`, only the open list shows a waiting stop.
     """
 
     api_key = "sim-key"

@@ -6,9 +6,7 @@ from model import desks
 pytestmark = pytest.mark.parametrize("store", ["redis"])
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(6), *(pytest.param(it, marks=pytest.mark.thorough) for it in range(6, 24))]
-)
+@pytest.mark.parametrize("seed", [*range(24), 1906])
 @pytest.mark.thorough
 async def test_every_guarantee_holds_on_a_whole_desk(loop, make_governor, seed):
     checked = await desks.run(seed, make_governor)

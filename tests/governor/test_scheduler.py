@@ -11,6 +11,7 @@ from helpers import at_second, bid, buy, end, fleeting, saturate, sell, takes, u
 
 import binance_orders as bo
 from binance_orders import Order
+from binance_orders.sim import Fault
 
 pytestmark = pytest.mark.parametrize(
     ("transport", "store"), [("websocket", "memory"), ("websocket", "redis")]
@@ -85,6 +86,20 @@ async def test_what_is_let_in_on_the_last_weight_can_be_pulled(sim, connect, how
     await until(lambda: not sim.open_orders(), 0.5)
     await end(pulling)
     assert sim.stats.throttled == 0
+
+
+async def test_an_order_that_a_sweep_overtakes_keeps_the_weight_to_be_cancelled(sim, connect):
+    names, client = listed(sim, 5), await connect()
+    await asyncio.gather(*(client.place(bid(symbol=it)) for it in names))
+    sim.inject(Fault.LATE, seconds=0.4, times=5)
+    for name in names:
+        client.submit(bid(symbol=name))
+        await asyncio.sleep(0.02)
+    await leave_weight(client, sim, 60)
+    waiting = [asyncio.create_task(client.cancel_all(it)) for it in (*names, *["BTCUSDT"] * 100)]
+    await asyncio.sleep(2)
+    await end(waiting)
+    assert (sim.open_orders(), sim.stats.throttled) == ([], 0)
 
 
 @pytest.mark.parametrize("loop_cancels_by", ["id", "sweep"])
