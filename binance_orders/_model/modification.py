@@ -60,7 +60,9 @@ class Modification:
         return f"<Modification {self.symbol} {target}: {self.side} {self.quantity} at {price}>"
 
 
-def to_level(level: Order, quantity: Decimal, client_order_id: str | None, waiver: bool) -> Modification:
+def to_level(
+    level: Order, quantity: Decimal, order_id: int | None, client_order_id: str | None, waiver: bool
+) -> Modification:
     """The move of one of the client's own quotes. Its parts have all been checked, and are not checked again."""
     change = Modification.__new__(Modification)
     change.symbol, change.side, change.price, change.quantity = (
@@ -69,6 +71,6 @@ def to_level(level: Order, quantity: Decimal, client_order_id: str | None, waive
         level.price,
         quantity,
     )
-    change.client_order_id, change.reduce_only = client_order_id, waiver
-    change.order_id = change.price_match = change.modify_id = None
+    change.order_id, change.client_order_id, change.reduce_only = order_id, client_order_id, waiver
+    change.price_match = change.modify_id = None
     return change

@@ -88,7 +88,9 @@ class Placing:
         if (sent := self._session.write_ahead(self._api.modify, params, QUOTE, False, ())) is None:
             return None
         permit, written = sent
-        write = Write("modify", record, None, change.client_order_id, params, QUOTE, permit.at, change)
+        write = Write(
+            "modify", record, change.order_id, change.client_order_id, params, QUOTE, permit.at, change
+        )
         self._store.add(write)
         queued = write.queued = self.queued(write, permit.at + max_wait)
         self._sender.send((queued,), permit, written)

@@ -64,6 +64,7 @@ class Ladder:
         self.current = call.wanted
         self.calls.append(call)
         if moved is not None:
+            moved[0].wrong_since = call.began
             moved[0].enter(State.QUEUED)
             self.on_write(*moved)
         self._advance(self.quotes)
@@ -91,6 +92,7 @@ class Ladder:
         for quote in quotes:
             if quote.state is State.SENT and quote.write is not None:
                 quote.wrong_since = None if quote.write.left else quote.wrong_since
+                quote.write = None if quote.write.unsent else quote.write
                 quote.enter(State.IDLE)
             elif quote.state is State.QUEUED and not keep_turns:
                 self._enter(quote, State.IDLE)
@@ -170,12 +172,16 @@ class Ladder:
         if quote.record is not None and (
             level is None
             or quote.state is State.UNWANTED
+            or (quote.write_failed and not self._is_good(quote))
             or any(it.lost or it.action == "cancel" or self._is_overdue(it, now) for it in pending)
         ):
             self._enter(quote, State.UNWANTED)
         elif level is None or (not pending and self._is_good(quote)):
             self.calls[-1].report.kept += filter(None, [quote.view()])
             self._finish(quote)
+        elif any(map(self._is_stuck, quote.in_its_way)):
+            self._give_up(quote, Withdrawn("not sent: it would meet a quote that could not be cancelled"))
+            self._step(quote, now)
         elif not (pending or any(it.record and it in self._open for it in quote.in_its_way)):
             quote.wrong_since = quote.wrong_since or now
             quote.enter(State.QUEUED)
@@ -249,13 +255,17 @@ class Ladder:
     def _is_good(self, quote: Quote) -> bool:
         return quote.level is not None and plan.is_good(quote.confirmed(), quote.level, quote.tolerance)
 
+    def _is_stuck(self, quote: Quote) -> bool:
+        """Whether its order must go, and this ladder has stopped waiting for that."""
+        return quote not in self._open and quote.state is not State.IDLE and not quote.gone
+
     def _enter(self, quote: Quote, state: State) -> None:
         self._sending.withdraw(quote)
         quote.enter(state)
 
     def _finish(self, quote: Quote) -> None:
         self._enter(quote, State.IDLE)
-        quote.wrong_since = None
+        quote.wrong_since = quote.write = None
         del self._open[quote]
 
     def _give_up(self, quote: Quote, error: OrderError) -> None:

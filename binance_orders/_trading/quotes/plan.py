@@ -65,7 +65,13 @@ def most_urgent(quotes: list[Quote], levels: list[Order], tolerance: Decimal) ->
     asks: list[tuple[Decimal, Quote]] = []
     for quote in quotes:
         record = quote.record
-        if quote.state is not _IDLE or record is None or record.writes or not (record.rests and record.info):
+        if (
+            quote.state is not _IDLE
+            or quote.write
+            or record is None
+            or record.writes
+            or not (record.rests and record.info)
+        ):
             return None
         (bids if quote.placed_as.side == "BUY" else asks).append((record.info.price or ZERO, quote))
     for side, held in (("BUY", bids), ("SELL", asks)):

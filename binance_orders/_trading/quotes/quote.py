@@ -13,6 +13,7 @@ from binance_orders._model.order import Order
 from binance_orders._model.replies import OrderInfo
 from binance_orders._model.values import EXACT
 from binance_orders._orders.record import ZERO, OrderRecord, Result, Write
+from binance_orders.errors import OrderError
 
 Terms = tuple[Decimal, Decimal]  # a price, and the quantity that is unfilled
 
@@ -48,10 +49,9 @@ class Quote:
     record: OrderRecord | None = None
     level: Order | None = None
     state: State = State.IDLE
-    # While it is QUEUED, SENT and PULLING.
-    turn: QueuedRequest | None = None
-    write: Write | None = None
-    pull: asyncio.Task[Result] | None = None
+    turn: QueuedRequest | None = None  # while it is QUEUED
+    write: Write | None = None  # from SENT until a ladder, perhaps a later one, has acted on the result
+    pull: asyncio.Task[Result] | None = None  # while it is PULLING
     pulled_at: float = 0.0
     wrong_since: float | None = None  # perhaps since before the latest ladder
     # Set by each ladder.
@@ -71,10 +71,15 @@ class Quote:
         record = self.record
         return record is None or record.gone or record.ended or (record.info is None and not record.writes)
 
+    @property
+    def write_failed(self) -> bool:
+        """Whether its latest write has failed. Its order may then rest at a stale price."""
+        return self.write is not None and isinstance(self.write.result, OrderError)
+
     def vacate(self) -> None:
         """Let go of its order, which is gone."""
         if self.record is not None:
-            self.record.quoted, self.record = False, None
+            self.record.quoted, self.record, self.write = False, None, None
 
     def pending(self, now: float) -> list[Write]:
         """The writes that may yet change its order."""
@@ -111,9 +116,10 @@ class Quote:
         return level.is_exit and EXACT.multiply(self._quantity(level), level.price or ZERO) < least_notional
 
     def change_to(self, level: Order, *, waiver: bool) -> Modification:
-        """The modification that leaves a level resting."""
-        name = self.record.client_order_id if self.record else None
-        return to_level(level, self._quantity(level), name, waiver)
+        """The modification that leaves a level resting. It goes by order id, which no other order can take over."""
+        record = self.record
+        assert record is not None
+        return to_level(level, self._quantity(level), record.order_id, record.client_order_id, waiver)
 
     def _quantity(self, level: Order) -> Decimal:
         return EXACT.add(level.quantity or ZERO, self._filled())

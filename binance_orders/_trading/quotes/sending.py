@@ -19,7 +19,7 @@ from binance_orders._session.rulebook import Rulebook
 from binance_orders._session.session import Session
 from binance_orders._session.settings import DEFAULT_MAX_WAIT
 from binance_orders._trading.quotes.plan import distance
-from binance_orders._trading.quotes.quote import Quote
+from binance_orders._trading.quotes.quote import Quote, Terms
 from binance_orders._wire.endpoints import BATCH_SIZE
 from binance_orders.errors import NotSent
 
@@ -80,7 +80,8 @@ class Sending:
         change = quote.change_to(level, waiver=self._waives(quote, level))
         write = self._placing.move_ahead(quote.record, change, max_wait)
         if write is not None and write.queued is not None:  # its turn, if it has to be sent again
-            write.queued.seq, write.queued.eager = (write.asked_at, next(self._arrivals)), True
+            turn = write.asked_at - _head_start(quote.confirmed(), level, max_wait), next(self._arrivals)
+            write.queued.seq, write.queued.eager = turn, True
         return write
 
     def withdraw(self, quote: Quote) -> None:
@@ -138,7 +139,7 @@ class Sending:
             sending=self,
         )
         turn.books = ((level.symbol, False),) if quote.record is None else ()
-        head_start = _head_start(quote, level, quote.deadline - quote.wrong_since)
+        head_start = _head_start(quote.expected(), level, quote.deadline - quote.wrong_since)
         turn.seq = quote.wrong_since - head_start, next(self._arrivals)
         return turn
 
@@ -148,9 +149,9 @@ class Sending:
         return quote.needs_waiver(level, self._rulebook.least_notional(level.symbol))
 
 
-def _head_start(quote: Quote, level: Order, max_wait: float) -> float:
+def _head_start(terms: Terms | None, level: Order, max_wait: float) -> float:
     """A quote that the market has moved towards is at risk, and one far from its price is more wrong."""
-    if (terms := quote.expected()) is None:
+    if terms is None:
         return _MISSING
     price = terms[0]
     at_risk = price != level.price and (price > (level.price or ZERO)) == (level.side == "BUY")

@@ -129,6 +129,42 @@ async def test_one_hung_quote_does_not_hold_up_the_others(client, sim):
     assert resting(sim) == [-60200, 59700]
 
 
+@pytest.mark.parametrize("caller", ["submits", "gives up"])
+@pytest.mark.parametrize("fault", [Fault.UNAVAILABLE, Fault.OVERLOADED])
+async def test_a_quote_whose_moves_fail_goes_though_no_ladder_lasts_to_see_that(client, sim, fault, caller):
+    await client.requote("BTCUSDT", ladder(59900))
+    sim.set_latency(0.1)
+    sim.inject(fault, times=1000, method="PUT")
+    for price in range(59800, 59770, -1):
+        if caller == "submits":
+            client.submit_quotes("BTCUSDT", ladder(price))
+            await asyncio.sleep(0.02)
+        else:
+            call = asyncio.create_task(client.requote("BTCUSDT", ladder(price)))
+            await asyncio.sleep(0.02)
+            await end([call])
+            await asyncio.sleep(0.1)
+    assert 59900 not in resting(sim)
+
+
+async def test_no_level_is_sent_through_a_quote_that_could_not_be_cancelled(client, sim):
+    await client.requote("BTCUSDT", ladder(-60100))
+    sim.inject(Fault.REGION, times=10, method="DELETE")
+    report = await client.requote("BTCUSDT", ladder(60100, 59900))
+    assert (resting(sim), sim.trades()) == ([-60100, 59900], [])
+    assert {type(it) for it in report.errors} == {bo.RegionBlocked, bo.Withdrawn}
+
+
+async def test_a_move_cannot_reach_another_order_that_took_the_quotes_id(client, connect, sim):
+    [quote] = (await client.requote("BTCUSDT", ladder(59900))).placed
+    sim.delay_streams(5)
+    other = await connect()
+    await other.cancel("BTCUSDT", order_id=quote.order_id)
+    await other.place(bid(50000, client_order_id=quote.client_order_id))
+    await client.requote("BTCUSDT", ladder(59800))
+    assert resting(sim) == [50000, 59800]
+
+
 async def test_the_side_in_the_way_moves_first(client, sim):
     await client.requote("BTCUSDT", ladder(59900, -60000))
     sim.set_latency((0.01, 0.2))
