@@ -177,8 +177,8 @@ class Sender:
                 blocked = blocked or self._in_the_way(write) is not None
         if self.closed or (self.closing and queued.writes[0].action != "cancel"):
             self.fail(queued.writes, ClientClosed("not sent: the client is closed"))
-        elif self._refusing and self._is_refused(queued.writes):
-            self.fail(queued.writes, Withdrawn("not sent: flatten is under way"))
+        elif self._refusing and not self._outlasts_flatten(queued):
+            pass  # they are all refused
         elif self.gate is not None and not self._is_admitted(queued):
             pass  # it has refused them, or holds them
         elif blocked:
@@ -254,12 +254,12 @@ class Sender:
         finally:
             self._refusing.remove(symbol)
 
-    def _is_refused(self, writes: list[Write]) -> bool:
-        return any(
-            it.action != "cancel" and it.role is Role.ORDINARY and symbol in (None, it.record.symbol)
-            for it in writes
-            for symbol in self._refusing
-        )
+    def _outlasts_flatten(self, queued: QueuedWrites) -> bool:
+        """Refuse the writes for symbols that are being flattened. Returns whether any others are left."""
+        ordinary = (it for it in queued.writes if it.action != "cancel" and it.role is Role.ORDINARY)
+        refused = [it for it in ordinary if None in self._refusing or it.record.symbol in self._refusing]
+        self.fail(refused, Withdrawn("not sent: flatten is under way"))
+        return len(refused) < len(queued.writes)
 
     # Keeping the order of writes to one order
 

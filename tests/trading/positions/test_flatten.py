@@ -19,6 +19,19 @@ async def test_it_sweeps_both_books_and_closes_by_the_market_lot(client, connect
     assert (sim.open_orders(), await client.positions(), await bracket.done()) == ([], [], "cancelled")
 
 
+@pytest.mark.parametrize("risk", [None, bo.Risk(max_position=10**6)])
+async def test_it_refuses_only_its_own_symbols_members_of_a_batch(connect, sim, risk):
+    client = await connect(risk=risk)
+    await client.place_many([buy(), buy(1, "ETHUSDT")])
+    sim.set_latency(0.1)
+    flattening = asyncio.create_task(client.flatten("BTCUSDT"))
+    await asyncio.sleep(0.01)
+    refused, closed = await client.place_batch([bid(), sell(1, "ETHUSDT", reduce_only=True)])
+    await flattening
+    assert (type(refused), closed.symbol) == (bo.Withdrawn, "ETHUSDT")
+    assert (sim.open_orders(), await client.positions()) == ([], [])
+
+
 async def test_one_symbol_in_hedge_mode_on_coinm(connect, sim):
     client = await connect(market="coinm")
     await client.set_position_mode("hedge")
