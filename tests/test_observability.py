@@ -1,3 +1,4 @@
+import asyncio
 import logging
 import subprocess
 import sys
@@ -39,6 +40,17 @@ async def test_a_hook_that_raises_breaks_nothing(connect, sim, caplog):
     await spend_the_window(client)
     assert (await client.place(bid())).status == "NEW"
     assert "ZeroDivisionError" in caplog.text
+
+
+async def test_nor_does_one_that_reads_a_cancelled_future(connect, caplog):
+    (future := asyncio.get_running_loop().create_future()).cancel()
+    client = await connect(
+        hooks=bo.Hooks(**dict.fromkeys(bo.Hooks.__struct_fields__, lambda _: future.result()))
+    )
+    async with asyncio.timeout(30):
+        await spend_the_window(client)
+        assert [it.status for it in await client.place_batch([bid(), bid()])] == ["NEW", "NEW"]
+    assert "CancelledError" in caplog.text and client.budget().orders_10s.used == 5
 
 
 def test_a_hook_that_could_never_run_is_refused():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import inspect
 import logging
 from collections.abc import Callable
@@ -117,5 +118,13 @@ def fire(hook: Callable[[E], object] | None, event: E) -> None:
     try:
         hook(event)
     except Exception as error:
-        log.exception("a callback raised; the client carries on")
-        _host.current.get().on_callback_error(error)
+        _carry_on(error)
+    except asyncio.CancelledError as error:  # no task is being cancelled: a plain function has raised it
+        failure = RuntimeError("a callback raised CancelledError, as reading a cancelled future does")
+        failure.__cause__ = error
+        _carry_on(failure)
+
+
+def _carry_on(error: Exception) -> None:
+    log.error("a callback raised; the client carries on", exc_info=error)
+    _host.current.get().on_callback_error(error)
