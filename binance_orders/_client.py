@@ -197,7 +197,9 @@ class Client:
     def _open(self) -> Parts:
         parts = self._parts
         if parts is None:
-            raise ClientClosed("not sent: the client is not open in this process; use it inside `async with`")
+            raise ClientClosed(
+                "not sent: the client is not open; use it inside `async with`, also after a fork"
+            )
         return parts
 
     @property

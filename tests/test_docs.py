@@ -91,6 +91,10 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", it.lower()).replace(" ", "-") for it in headings]
 
 
+def test_no_figure_is_left_blank():
+    assert [it.name for it in PAGES if re.search(r"@[A-Z]+@", it.read_text(encoding="utf-8"))] == []
+
+
 @pytest.mark.parametrize("module", MODULES)
 def test_every_public_name_has_a_docstring(module):
     module, bare = importlib.import_module(module), []

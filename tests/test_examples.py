@@ -3,6 +3,7 @@
 import asyncio
 import os
 import re
+import runpy
 import signal
 import socket
 import subprocess
@@ -51,6 +52,21 @@ def test_the_tutorials_backtests(file, more, tmp_path, monkeypatch, capsys):
     options = f"--backtest BTCUSDT-1m-made-up.csv{more}"
     assert _cli.main(["run", str(EXAMPLES / file), *options.split()]) == 0
     assert matches(shown(f"binance-orders run {file} {options}"), printed := capsys.readouterr().out), printed
+
+
+async def test_the_safe_bot_sees_its_trade_out_though_it_restarts_halted(connect, sim, capsys):
+    bot = runpy.run_path(EXAMPLES / "safe_bot.py")
+    first = await connect(name="safe")
+    await bot["buy"](first)
+    await first.close()
+    client = await connect(**bot["CLIENT_OPTIONS"])
+    await client.halt("by hand")
+    running = asyncio.create_task(bot["main"](client))
+    await asyncio.sleep(20)
+    sim.set_price("BTCUSDT", 62000)
+    await running
+    assert capsys.readouterr().out.endswith("Ended by take_profit\nHalted: by hand\n")
+    assert sim.open_orders() == []
 
 
 @pytest.mark.real_time

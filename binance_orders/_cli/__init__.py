@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     parser = argparse.ArgumentParser(
         prog="binance-orders",
-        description="Binance futures orders through a rate-limit governor.",
+        description="Run, test and watch trading bots on Binance futures.",
         epilog="Exit codes: 0 done, 1 failed, 2 wrong usage or settings, 130 interrupted.",
     )
     parser.add_argument("--version", action="version", version=__version__)

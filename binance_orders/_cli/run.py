@@ -25,6 +25,7 @@ from binance_orders._cli.terminal import show_table
 
 Bot = Callable[[Client], Awaitable[object]]
 _MODULE = "__bot__"
+_LEVELS = ("DEBUG", "INFO", "WARNING", "ERROR")
 _OF_A_BACKTEST, _OF_A_TRIAL = ("seed", "faults", "symbol", "plot"), ("balance", "latency")
 
 
@@ -47,6 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_exchange(parser, required=False)
     add("--market", type=str.lower, choices=("usdm", "coinm"), help="(default: the symbols', or usdm)")
     add("--name", help="the client's name, by which a restarted bot finds its orders")
+    add("--log-level", type=str.upper, choices=_LEVELS, default="WARNING", help="(default: WARNING)")
     add("--balance", metavar="AMOUNT", help="for a backtest or paper (default: worth 10,000 USD)")
     add("--latency", type=float, metavar="S", help="for a backtest or paper: the round trip (default: 0.02)")
     add("--seed", type=int, help="for a backtest (default: 0)")
@@ -63,7 +65,9 @@ def run(arguments: argparse.Namespace) -> int:
     _check(arguments, where)
     try:
         bot, own = _load(arguments.file)
-        logging.basicConfig(format="%(levelname)s: %(message)s")  # unless the bot has set logging up
+        when = "" if arguments.backtest else "%(asctime)s "  # the host's time says nothing in a backtest
+        # This does nothing if the bot's file has set logging up.
+        logging.basicConfig(level=arguments.log_level, format=when + "%(levelname)s: %(message)s")
         own |= _given(arguments, "market", "name", *_OF_A_TRIAL, *_OF_A_BACKTEST[:-1])
         if arguments.backtest:
             print(result := binance_orders.backtest(bot, arguments.backtest, **own))
@@ -143,8 +147,9 @@ def _load(file: Path) -> tuple[Bot, dict[str, Any]]:
         "ssl",
     }
     if not isinstance(own, dict) or not own.keys() <= known:
+        wrong = f", not {next(it for it in own if it not in known)!r}" if isinstance(own, dict) else ""
         raise ConfigurationError(
-            f"CLIENT_OPTIONS in {file} must be a dict with keys among {', '.join(sorted(known))}"
+            f"CLIENT_OPTIONS in {file} must be a dict with keys among {', '.join(sorted(known))}{wrong}"
         )
 
     async def bot(client: Client) -> None:

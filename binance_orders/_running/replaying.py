@@ -129,9 +129,9 @@ class _Shower:
     def show(self) -> None:
         if (now := time.monotonic()) > self._shown_at + _REDRAW_EVERY:
             self._shown_at, speed = now, (self._now() - self._replay.begins) / (now - self._began)
-            done = self._replay.fraction_read()
+            done = self._replay.fraction_played()
             self._bar.show(
-                f"Backtest at {_date(self._now())}: {done:.0%} read, {speed:,.0f} times real speed", done
+                f"Backtest at {_date(self._now())}: {done:.0%} done, {speed:,.0f} times real speed", done
             )
 
 

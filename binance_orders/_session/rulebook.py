@@ -57,6 +57,8 @@ class Rulebook:
         market, base = self._session.settings.market, symbol.rpartition("USD")[0].rstrip("_") or symbol
         other, perpetual = ("coinm", f"{base}USDT") if market == "usdm" else ("usdm", f"{base}USD_PERP")
         text = f"{symbol} is not listed on {market}"
+        if self._session.settings.route.pipe is not None:
+            text += " here: a backtest has only its files' symbols, and paper trading those that it was given"
         if self._is_other_markets(symbol):
             text += f'; it needs a client with market="{other}"'
         if perpetual in self._listing.symbols:

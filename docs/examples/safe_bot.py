@@ -11,9 +11,9 @@ CLIENT_OPTIONS = {"name": "safe", "risk": Risk(max_position=1500, max_daily_loss
 
 async def main(client: Client) -> None:
     await client.recover(SYMBOL)
-    while not client.halted:
+    while client.brackets() or not client.halted:  # a halt stops new trades, and an open one runs on
         try:
-            if not client.brackets() and not await client.positions(SYMBOL):
+            if not client.brackets():
                 await buy(client)
             for trade in client.brackets():
                 print("In a trade")
@@ -25,6 +25,9 @@ async def main(client: Client) -> None:
 
 
 async def buy(client: Client) -> None:
+    if await client.positions(SYMBOL):
+        print("Waiting: there is a position that this bot does not manage")
+        return
     rules, ask = client.rules(SYMBOL), (await client.book_ticker(SYMBOL)).ask_price
     await client.bracket(
         Order.market(SYMBOL, "BUY", quantity=rules.round_quantity(1000 / ask)),

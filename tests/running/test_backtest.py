@@ -17,6 +17,7 @@ from markets import START, S, bars, mark, recording, ticker, trade
 import binance_orders as bo
 from binance_orders import Order, _virtual_time
 from binance_orders.sim._replay import lines
+from binance_orders.sim._replay.files import File
 
 
 def backtest(bot, *files, **options):
@@ -515,3 +516,14 @@ def test_a_bad_line_ends_it_and_a_file_that_is_cut_off_is_reported(tmp_path):
 def test_bad_options_are_refused(tmp_path, options, cause):
     with pytest.raises(bo.ConfigurationError, match=cause):
         backtest(for_ever, bars(tmp_path, 60000), **options)
+
+
+def test_a_symbol_that_is_not_in_the_files_is_refused_with_that_reason(tmp_path):
+    with pytest.raises(bo.InvalidOrder, match="ETHUSDT .* only its files' symbols"):
+        backtest(holding(buy(1, "ETHUSDT")), bars(tmp_path, 60000, 60000))
+
+
+def test_progress_counts_what_has_been_played_and_not_what_has_been_read_ahead(tmp_path):
+    file = File(path := bars(tmp_path, *[60000] * 100), None)
+    played = [file.bytes_played / path.stat().st_size for _ in file.events()]
+    assert (played[0], played[99], played[-1]) == pytest.approx((0.01, 0.5, 1))

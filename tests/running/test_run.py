@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import signal
 import sys
 from pathlib import Path
@@ -163,7 +164,7 @@ async def test_the_example_unchanged_on_paper_and_on_an_exchange(sim, way):
         (BOT, ["--base-url", "http://127.0.0.1:9", "--balance", "5"], 2, "--balance is for"),
         (BOT, ["--backtest", "missing.zip"], 2, "cannot read"),
         ("def main(client): pass", ["--backtest", "x"], 2, "async def main"),
-        (BOT + "CLIENT_OPTIONS = {'environment': 'live'}", ["--backtest", "x"], 2, "CLIENT_OPTIONS"),
+        (BOT + "CLIENT_OPTIONS = {'environment': 'live'}", ["--backtest", "x"], 2, "not 'environment'"),
         ("import nothing_at_all", ["--backtest", "x"], 1, "ModuleNotFoundError"),
     ],
 )
@@ -172,3 +173,11 @@ def test_wrong_usage(tmp_path, capsys, monkeypatch, source, flags, code, said):
     (file := tmp_path / "bot.py").write_text(source)
     assert _cli.main(["run", str(file), *flags]) == code
     assert said in capsys.readouterr().err
+
+
+@pytest.mark.real_time
+@pytest.mark.thorough
+async def test_the_log_has_the_level_that_is_asked_for_and_the_time(sim, tmp_path):
+    (file := tmp_path / "bot.py").write_text("import logging\nasync def main(client): logging.info('hello')")
+    bot = await start(sim, "-m", "binance_orders", "run", file, "--base-url", sim.url, "--log-level", "info")
+    assert re.search(rb"\d\d:\d\d:\d\d,\d+ INFO: hello", (await bot.communicate())[1])

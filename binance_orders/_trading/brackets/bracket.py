@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from decimal import Decimal
-from typing import overload
+from typing import Literal, overload
 
 from msgspec.structs import replace
 
@@ -38,6 +38,11 @@ class Bracket:
     def symbol(self) -> str:
         """What it trades."""
         return self._runner.legs.symbol
+
+    @property
+    def side(self) -> Literal["BUY", "SELL"]:
+        """The entry's side: `"BUY"` for a long trade, and `"SELL"` for a short one."""
+        return "BUY" if self._runner.legs.exit_side == "SELL" else "SELL"
 
     @property
     def entry(self) -> OrderHandle | None:

@@ -35,6 +35,12 @@ class File:
         self._symbol = symbol
         self._as_matched = as_matched
         self._format: Recording | Archive | None = None
+        self._read = self._given = 0  # events; those in between wait to be put in order
+
+    @property
+    def bytes_played(self) -> float:
+        """About how much of the file the events given so far take up."""
+        return self.lines.bytes_read * self._given / (self._read or 1)
 
     def opening(self) -> list[Event]:
         """The file's first few events, by time. It is closed again."""
@@ -48,10 +54,11 @@ class File:
         with contextlib.closing(self._numbered()) as rest:
             numbered = itertools.chain([next(rest)], rest)
             is_archive = isinstance(self._format, Archive)
-            if not (is_archive or self._as_matched):
-                yield from (event for _, event in numbered)
-                return
-            for event in in_order(self.lines.path, numbered, refuses_late_rows=is_archive):
+            if is_archive or self._as_matched:
+                events = in_order(self.lines.path, numbered, refuses_late_rows=is_archive)
+            else:
+                events = (event for _, event in numbered)
+            for self._given, event in enumerate(events, 1):
                 yield event
                 if isinstance(event, Bar):
                     yield BarEnd(event.time + (event.length_ms - 1) / 1000, event.symbol, event)
@@ -71,7 +78,7 @@ class File:
                     self.lines.cut_off, rest = True, f"; line {index} has no end, and {cause}"
                     break
                 if event is not None:
-                    latest, skipped = index, 0
+                    latest, skipped, self._read = index, 0, self._read + 1
                     yield index, event
                 elif (skipped := skipped + len(line)) > _MOST_SKIPPED or index - latest > _MOST_SKIPPED_LINES:
                     raise ConfigurationError(
@@ -97,6 +104,6 @@ class File:
         if not (symbol := named[1] if named and (self._as_matched or not self._symbol) else self._symbol):
             raise ConfigurationError(
                 f"{self.lines.path} is no recording, and its name is not an archive's, "
-                "such as BTCUSDT-1m-2024-08.zip; if it is an archive, give its symbol"
+                "such as BTCUSDT-1m-2024-08.zip; if it is an archive, give `symbol=` or --symbol"
             )
         return Archive(symbol.strip().upper(), as_matched=self._as_matched)

@@ -90,10 +90,10 @@ class Replay:
         """Where files have been found to break off."""
         return "; ".join(it.cut_off for it in self._files if it.cut_off) or None
 
-    def fraction_read(self) -> float:
-        """The fraction of the files' bytes that has been read."""
+    def fraction_played(self) -> float:
+        """The fraction of the files' bytes that has been played."""
         sizes = [it.lines.path.stat().st_size if it.lines.path.exists() else 0 for it in self._files]
-        return min(1.0, sum(it.lines.bytes_read for it in self._files) / (sum(sizes) or 1))
+        return min(1.0, sum(it.bytes_played for it in self._files) / (sum(sizes) or 1))
 
     async def play(self, speed: float, backlog: Callable[[], int]) -> Replayed:
         """At infinite speed it waits only for readers that have a `backlog` of bytes."""

@@ -23,6 +23,14 @@ def exits(sim):
     return sorted((it.type, it.trigger_price, it.quantity) for it in sim.open_orders() if it.reduce_only)
 
 
+async def test_a_bracket_tells_its_side(client):
+    long, short = (
+        await client.bracket(buy(), **EXITS),
+        await client.bracket(sell(1, "ETHUSDT"), stop_loss=3100),
+    )
+    assert (long.side, short.side) == ("BUY", "SELL")
+
+
 @pytest.mark.parametrize(
     ("market", "symbol", "side"), [("usdm", S, None), ("usdm", S, "LONG"), ("coinm", "BTCUSD_PERP", None)]
 )
