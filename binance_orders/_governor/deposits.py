@@ -58,20 +58,16 @@ class Deposits:
             self._orders[book] -= 1
             self._fund(book, min(self._funds[book], _to_cancel_singly(self._orders[book])))
 
-    def draw(self, book: Book, orders: int) -> int:
-        """The lane in which to cancel this many of a book's orders. For `PULL`, it spends their deposit."""
-        funds, resting = self._funds[book], self._orders[book]
-        left = 0 if orders >= resting else funds - orders
-        if not funds or (orders < resting and left < _to_empty(resting)):
-            return EXIT
-        self._fund(book, left)
-        return PULL
+    def draw(self, book: Book, orders: int = 1, *, sweeps: bool = False) -> int:
+        """The lane in which to cancel this many of a book's orders, or with `sweeps` all of them in one request.
 
-    def draw_for_sweep(self, book: Book, on_their_way: int) -> int:
-        """Like `draw`, for a whole book. The weight to cancel the orders that the sweep may overtake is kept."""
-        if not (funds := self._funds[book]):
+        For `PULL`, it spends one weight for each. The rest stays until they are gone, as a cancel can miss or be lost.
+        """
+        funds, resting = self._funds[book], self._orders[book]
+        leaves_some = orders < resting and not sweeps
+        if not funds or (leaves_some and funds - orders < _to_empty(resting)):
             return EXIT
-        self._fund(book, min(funds - 1, on_their_way + _to_empty(on_their_way)))
+        self._fund(book, max(0, funds - orders))
         return PULL
 
     def close(self) -> None:

@@ -139,7 +139,8 @@ class Cancelling:
             # An earlier one does not queue for long, as the order may turn up meanwhile.
             if named := cancel.name is not None:
                 wait = cancel.max_wait if last else min(pause, cancel.max_wait)
-                trial, cancel.lane = msgspec.structs.replace(cancel, max_wait=wait), EXIT
+                lane = self._lane(cancel, record) if last else EXIT
+                trial = msgspec.structs.replace(cancel, max_wait=wait, lane=lane)
                 found = await self._search(trial, [record.algo], None)
             else:
                 found = await self._look_for(cancel, placement)
@@ -158,11 +159,14 @@ class Cancelling:
         ):
             return result
         exact = Cancel(record.symbol, record.order_id, None, [], cancel.max_wait, cancel.follows_trigger)
-        exact.writes, exact.lane, cancel.lane = cancel.writes, cancel.lane, EXIT
-        if exact.lane == EXIT and record.deposited:
-            exact.lane = self._session.permits.deposits.draw(record.book, 1)
+        exact.writes, exact.lane = cancel.writes, self._lane(cancel, record)
         found = await self._search(exact, [record.algo], None)
         return result if _absent(found) else found
+
+    def _lane(self, cancel: Cancel, record: OrderRecord) -> int:
+        """That of one more write. The order's deposit pays, unless it has paid for a write that was not made."""
+        lane, cancel.lane = cancel.lane, EXIT
+        return self._session.permits.deposits.draw(record.book) if lane == EXIT and record.deposited else lane
 
     async def _look_for(self, cancel: Cancel, placement: Write) -> Result | None:
         """Look for a lost placement before cancelling it, as another order may have its client id."""

@@ -73,7 +73,9 @@ class Resolver:
             session.api.get_algo if record.algo else session.api.get, params, deadline, session.now()
         )
         lane = EXIT if write.lane <= EXIT else ENTRY
-        info = await session.attempt(request, decode.order, lane)
+        info = await session.attempt(
+            request, decode.order, self._to_cancel(record) if write.action == "cancel" else lane
+        )
         if isinstance(info, Failure):
             if info.code != _NO_SUCH_ORDER:
                 return None, f"the lookup failed ({info.describe()})"
@@ -108,7 +110,8 @@ class Resolver:
         api = session.api
         request = Request(api.cancel_algo if record.algo else api.cancel, params, deadline, session.now())
         known = record.info
-        result = await session.attempt(request, decode.algo_cancelled if record.algo else decode.order, EXIT)
+        decoder = decode.algo_cancelled if record.algo else decode.order
+        result = await session.attempt(request, decoder, self._to_cancel(record))
         if isinstance(result, Failure):
             if result.code == _NOT_OPEN:
                 write.none_open |= order_id is None
@@ -118,3 +121,7 @@ class Resolver:
         write.proof = self._store.apply(self._store.completed(result, record), Source.REPLY)
         self._store.settle(write)
         return None
+
+    def _to_cancel(self, record: OrderRecord) -> int:
+        """The lane of a request that follows a lost cancel up. The order's deposit pays, while it lasts."""
+        return self._session.permits.deposits.draw(record.book) if record.deposited else EXIT

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterable
 from typing import Any
 
 from binance_orders._orders.cancelling import Cancel, Cancelling
@@ -43,21 +43,21 @@ class Sweep:
         self._books = books
         self._max_wait = max_wait
         self.swept: set[bool] = set()  # the books whose sweep has run
-        self._racers: list[Write] = []  # placements that may reach a book after the sweep
         self._requests: list[Request] = []
         self._cancels: list[Cancel] = []
 
     async def run(self) -> None:
         """Withdraw what has not left, sweep the books, and cancel each order on its way as it turns up."""
         barriers = self._hold_back()  # first, as a hook may answer a withdrawal with a new order
-        racers = self._racers = self._withdraw()
+        racers = self._withdraw()
         try:
             with self._session.operation():
                 if len(racers) > _FEW_RACERS:
-                    failed, left = await self._sweep_until_in(racers, barriers), {}
+                    again = (self._sweep_until_in(algo, racers) for algo in {it.record.algo for it in racers})
+                    failed, left = _joined(await all_of(self._sweep_each(), *again)), {}
                 else:
                     failed, *escaped = await all_of(self._sweep_books(barriers), *map(self._pursue, racers))
-                    left = {name: error for result in escaped for name, error in result.items()}
+                    left = _joined(escaped)
                 if left and not failed and not self._sender.closed:
                     # They are in the books by now, or never will be.
                     left = await self._sweep_books(self._hold_back()) and left
@@ -94,16 +94,19 @@ class Sweep:
         lost = (it.sent_at for it in self._requests if it.sent_at and not it.settled)
         return max(lost, default=-math.inf) + self._session.stamp_life
 
-    async def _sweep_until_in(self, racers: list[Write], barriers: list[Write]) -> dict[str, OrderError]:
-        """Sweep until the orders on their way are in. For many, that weighs less than cancelling each."""
+    async def _sweep_until_in(self, algo: bool, racers: list[Write]) -> dict[str, OrderError]:
+        """Sweep a book until the orders on their way to it are in. For many, that weighs less than cancelling each."""
         now, pause = self._session.now, _FIRST_PAUSE
-        while True:
-            racers = [it for it in racers if it.arrives_by > now() and it.record.info is None]
-            failed = await self._sweep_books(barriers if not racers else [])
-            if failed or not racers:
-                return failed
+        while racers:
             await asyncio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
+            coming = (it for it in racers if it.arrives_by > now() and it.record.info is None)
+            racers = [it for it in coming if it.record.algo == algo]
+            if failed := await self._sweep(algo):
+                return failed
+        return (
+            await self._sweep(False) if algo and False in self._books else {}
+        )  # for stops that have triggered
 
     def _pursue(self, placement: Write) -> Coroutine[Any, Any, dict[str, OrderError]]:
         name, both = placement.client_order_id, len(self._books) > 1
@@ -156,8 +159,7 @@ class Sweep:
             # Books that hold orders go first, also other symbols' whose tasks have yet to start.
             for _ in range(2):
                 await asyncio.sleep(0)
-        racers = (it.record for it in self._racers if it.record.info is None)
-        lane = self._session.permits.deposits.draw_for_sweep(book, sum(it.algo == algo for it in racers))
+        lane = self._session.permits.deposits.draw(book, sweeps=True)
         try:
             await self._session.call(
                 endpoint,
@@ -183,3 +185,7 @@ class Sweep:
             return NoReply(f"a request failed ({str(error).removeprefix('not sent: ')}); {text}")
         error.args = (f"{error}; {text}",)
         return error
+
+
+def _joined(errors: Iterable[dict[str, OrderError]]) -> dict[str, OrderError]:
+    return {name: error for each in errors for name, error in each.items()}

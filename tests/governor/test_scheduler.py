@@ -102,6 +102,41 @@ async def test_an_order_that_a_sweep_overtakes_keeps_the_weight_to_be_cancelled(
     assert (sim.open_orders(), sim.stats.throttled) == ([], 0)
 
 
+@pytest.mark.parametrize(
+    ("call", "resting", "coming", "their_fault", "cancels_fault"),
+    [
+        ("cancel", 0, 1, Fault.LATE, None),
+        ("cancel", 1, 0, None, Fault.DROP_BEFORE),
+        ("cancel_all", 0, 11, Fault.LATE, None),
+        ("cancel_all", 0, 3, Fault.UNKNOWN_LATE, None),
+        ("cancel_all", 20, 1, Fault.LATE, Fault.SLOW_AFTER),
+    ],
+)
+async def test_a_cancel_that_misses_has_the_weight_to_try_again(
+    sim, connect, call, resting, coming, their_fault, cancels_fault
+):
+    client = await connect()
+    await client.place(fleeting())
+    handles = [client.submit(bid()) for _ in range(resting)]
+    await asyncio.sleep(1)
+    for _ in range(coming):
+        sim.inject(their_fault, seconds=0.3 if call == "cancel" else 2)
+        handles.append(client.submit(bid()))
+        await asyncio.sleep(0.02)
+    await leave_weight(client, sim, 100)
+    waiting = [asyncio.create_task(client.cancel_all("ETHUSDT")) for _ in range(100)]
+    await asyncio.sleep(0.1)
+    if cancels_fault:
+        sim.inject(cancels_fault, seconds=3, method="DELETE")
+    waiting.append(
+        asyncio.create_task(handles[0].cancel() if call == "cancel" else client.cancel_all("BTCUSDT"))
+    )
+    await asyncio.sleep(8)
+    assert client.budget().queued
+    await end(waiting)
+    assert (len(sim.orders()), sim.open_orders(), sim.stats.throttled) == (1 + resting + coming, [], 0)
+
+
 @pytest.mark.parametrize("loop_cancels_by", ["id", "sweep"])
 @pytest.mark.sampled
 async def test_no_other_exit_spends_what_is_kept_for_a_book(sim, connect, loop_cancels_by):
