@@ -181,10 +181,13 @@ class Sender:
             pass  # they are all refused
         elif self.gate is not None and not self._is_admitted(queued):
             pass  # it has refused them, or holds them
-        elif blocked:
-            self._session.tasks.keep(partial(self._hold, queued))
         else:
-            return True
+            if queued.several and (self._refusing or self.gate):  # perhaps only its exits are left
+                queued.lane = max(map(_lane, left := queued.unsent()), default=queued.lane)
+                queued.books = _books(queued.lane, left)
+            if not blocked:
+                return True
+            self._session.tasks.keep(partial(self._hold, queued))
         return False
 
     async def results(self, writes: Sequence[Write]) -> list[Result]:

@@ -64,7 +64,6 @@ class Ladder:
         self.current = call.wanted
         self.calls.append(call)
         if moved is not None:
-            moved[0].wrong_since = call.began
             moved[0].enter(State.QUEUED)
             self.on_write(*moved)
         self._advance(self.quotes)
@@ -92,7 +91,10 @@ class Ladder:
         for quote in quotes:
             if quote.state is State.SENT and quote.write is not None:
                 quote.wrong_since = None if quote.write.left else quote.wrong_since
-                quote.write = None if quote.write.unsent else quote.write
+                if (
+                    quote.write.unsent and not quote.write.departure.serial
+                ):  # never tried, so it has not failed
+                    quote.write = None
                 quote.enter(State.IDLE)
             elif quote.state is State.QUEUED and not keep_turns:
                 self._enter(quote, State.IDLE)

@@ -104,6 +104,6 @@ class File:
         if not (symbol := named[1] if named and (self._as_matched or not self._symbol) else self._symbol):
             raise ConfigurationError(
                 f"{self.lines.path} is no recording, and its name is not an archive's, "
-                "such as BTCUSDT-1m-2024-08.zip; if it is an archive, give `symbol=` or --symbol"
+                "such as BTCUSDT-1m-2024-08.zip; if it is an archive, give its symbol with `symbol=` or --symbol"
             )
         return Archive(symbol.strip().upper(), as_matched=self._as_matched)

@@ -32,6 +32,22 @@ async def test_it_refuses_only_its_own_symbols_members_of_a_batch(connect, sim, 
     assert (sim.open_orders(), await client.positions()) == ([], [])
 
 
+@pytest.mark.parametrize("refuser", ["flatten", "risk"])
+async def test_an_exit_that_is_all_that_is_left_of_a_batch_goes_as_an_exit(connect, sim, refuser):
+    client = await connect(risk=bo.Risk(max_order=10_000) if refuser == "risk" else None)
+    await client.place_many([buy(), buy(1, "ETHUSDT")])
+    for _ in range(700):
+        client.submit(bid(2900, "0.01", "ETHUSDT", time_in_force="IOC"))
+    await asyncio.sleep(1)
+    sim.set_latency(0.1)
+    flattening = [asyncio.create_task(client.flatten("BTCUSDT")) for _ in range(refuser == "flatten")]
+    await asyncio.sleep(0.01)
+    with takes(0, 0.5):
+        refused, closed = await client.place_batch([bid(quantity=1), sell(1, "ETHUSDT", reduce_only=True)])
+    assert isinstance(refused, bo.NotSent) and closed.status == "NEW"
+    await end(flattening)
+
+
 async def test_one_symbol_in_hedge_mode_on_coinm(connect, sim):
     client = await connect(market="coinm")
     await client.set_position_mode("hedge")

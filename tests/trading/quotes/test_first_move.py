@@ -66,10 +66,9 @@ async def test_an_early_move_that_fails_still_ends_at_its_level(client, sim, fau
     assert (report.errors, book(sim)) == ([], [59850, 60050])
 
 
-async def test_an_early_move_has_a_time_and_a_head_start_in_case_it_must_be_repeated(client):
+async def test_an_early_move_has_a_head_start_in_case_it_must_be_repeated(client):
     await client.requote("BTCUSDT", ladder(59900, -60100))
     began = asyncio.get_running_loop().time()
     client.submit_quotes("BTCUSDT", ladder(59800, -60100))
     quote = next(it for it in client._lasting.ladders["BTCUSDT"] if it.write)
-    assert quote.wrong_since == pytest.approx(began, abs=0.001)
     assert quote.write.queued.seq[0] == pytest.approx(began - 0.2, abs=0.001)

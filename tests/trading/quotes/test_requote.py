@@ -130,11 +130,13 @@ async def test_one_hung_quote_does_not_hold_up_the_others(client, sim):
 
 
 @pytest.mark.parametrize("caller", ["submits", "gives up"])
-@pytest.mark.parametrize("fault", [Fault.UNAVAILABLE, Fault.OVERLOADED])
-async def test_a_quote_whose_moves_fail_goes_though_no_ladder_lasts_to_see_that(client, sim, fault, caller):
+@pytest.mark.parametrize("round_trip", [0.1, 0.01])
+async def test_a_quote_whose_moves_fail_goes_though_no_ladder_lasts_to_see_that(
+    client, sim, round_trip, caller
+):
     await client.requote("BTCUSDT", ladder(59900))
-    sim.set_latency(0.1)
-    sim.inject(fault, times=1000, method="PUT")
+    sim.set_latency(round_trip)
+    sim.inject(Fault.UNAVAILABLE, times=1000, method="PUT")
     for price in range(59800, 59770, -1):
         if caller == "submits":
             client.submit_quotes("BTCUSDT", ladder(price))
