@@ -26,7 +26,7 @@ class Deposits:
         self._on_release = on_release
         self._orders: Counter[Book] = Counter()
         self._funds: Counter[Book] = Counter()
-        self._short: set[Book] = set()  # those that lack the weight to be emptied
+        self._short: set[Book] = set()  # those that are to be topped up
         self._timer: asyncio.TimerHandle | None = None
         self._closed = False
 
@@ -95,7 +95,7 @@ class Deposits:
         self._funds[book] = funds
         if not orders:
             del self._orders[book], self._funds[book]
-        if funds >= _to_empty(orders):
+        if funds >= orders + _to_empty(orders) or funds >= self._least(orders):
             self._short.discard(book)
         else:
             self._short.add(book)
@@ -106,8 +106,13 @@ class Deposits:
     def _top_up(self) -> None:
         self._timer = None
         for book in sorted(self._short):
-            funds, wanted = self._funds[book], _to_empty(self._orders[book])
-            self._fund(book, wanted if self._exits_spare(wanted - funds) else funds)
+            funds, orders = self._funds[book], self._orders[book]
+            aims = (it for it in (self._least(orders), _to_empty(orders)) if it > funds)
+            self._fund(book, next((it for it in aims if self._exits_spare(it - funds)), funds))
+
+    def _least(self, orders: int) -> int:
+        """What a book is topped up to, as after cancels that took several requests."""
+        return _to_empty(orders) + (0 if self._is_over(_AMPLE) else orders)
 
 
 def _to_empty(orders: int) -> int:

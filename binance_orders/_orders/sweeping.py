@@ -53,7 +53,7 @@ class Sweep:
         try:
             with self._session.operation():
                 if len(racers) > _FEW_RACERS:
-                    again = (self._sweep_until_in(algo, racers) for algo in {it.record.algo for it in racers})
+                    again = (self._sweep_until_in(algo, racers) for algo in self._books)
                     failed, left = _joined(await all_of(self._sweep_each(), *again)), {}
                 else:
                     failed, *escaped = await all_of(self._sweep_books(barriers), *map(self._pursue, racers))
@@ -95,18 +95,19 @@ class Sweep:
         return max(lost, default=-math.inf) + self._session.stamp_life
 
     async def _sweep_until_in(self, algo: bool, racers: list[Write]) -> dict[str, OrderError]:
-        """Sweep a book until the orders on their way to it are in. For many, that weighs less than cancelling each."""
-        now, pause = self._session.now, _FIRST_PAUSE
-        while racers:
+        """Sweep a book until the orders on their way to it are in. For many, that weighs less than cancelling each.
+
+        A stop is on its way to both books, as it may trigger.
+        """
+        now, pause, failed = self._session.now, _FIRST_PAUSE, dict[str, OrderError]()
+        if not (racers := [it for it in racers if it.record.algo or not algo]):
+            return {}
+        while racers and not failed:
             await asyncio.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
-            coming = (it for it in racers if it.arrives_by > now() and it.record.info is None)
-            racers = [it for it in coming if it.record.algo == algo]
-            if failed := await self._sweep(algo):
-                return failed
-        return (
-            await self._sweep(False) if algo and False in self._books else {}
-        )  # for stops that have triggered
+            racers = [it for it in racers if it.arrives_by > now() and it.record.info is None]
+            failed = await self._sweep(algo)
+        return failed | (await self._sweep(False) if algo and False in self._books else {})
 
     def _pursue(self, placement: Write) -> Coroutine[Any, Any, dict[str, OrderError]]:
         name, both = placement.client_order_id, len(self._books) > 1

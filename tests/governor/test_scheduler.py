@@ -137,6 +137,22 @@ async def test_a_cancel_that_misses_has_the_weight_to_try_again(
     assert (len(sim.orders()), sim.open_orders(), sim.stats.throttled) == (1 + resting + coming, [], 0)
 
 
+async def test_what_a_lost_cancel_took_of_other_orders_deposits_is_made_good(sim, connect):
+    client = await connect()
+    ids = [it.order_id for it in await client.place_many([bid()] * 10)]
+    sim.inject(Fault.UNKNOWN_BEFORE, times=5, method="DELETE")
+    await client.cancel_many("BTCUSDT", order_ids=ids[:5])
+    await at_second(sim, 0.5)
+    await leave_weight(client, sim, 100)
+    waiting = [asyncio.create_task(client.cancel_all("ETHUSDT")) for _ in range(100)]
+    await asyncio.sleep(0.1)
+    with takes(0, 0.5):
+        for order_id in ids[5:]:
+            await client.cancel("BTCUSDT", order_id=order_id)
+    await end(waiting)
+    assert (sim.open_orders(), sim.stats.throttled) == ([], 0)
+
+
 @pytest.mark.parametrize("loop_cancels_by", ["id", "sweep"])
 @pytest.mark.sampled
 async def test_no_other_exit_spends_what_is_kept_for_a_book(sim, connect, loop_cancels_by):

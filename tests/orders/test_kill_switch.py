@@ -4,7 +4,7 @@ import asyncio
 
 import aiohttp
 import pytest
-from helpers import bid, buy, end, spend_the_window, stop, takes
+from helpers import bid, buy, end, spend_the_window, stop, takes, until
 
 import binance_orders as bo
 from binance_orders import Order
@@ -275,3 +275,18 @@ async def test_an_order_with_which_a_hook_answers_a_withdrawal_waits_for_the_can
     await (client.cancel(S, client_order_id="mine") if by_id else client.cancel_all(S))
     ack = await later[0].accepted()
     assert [it.order_id for it in sim.open_orders()] == [ack.order_id]
+
+
+async def test_what_one_of_many_stops_on_their_way_becomes_does_not_wait_for_the_others(client, sim):
+    await asyncio.gather(client.place(buy()), *(client.book_ticker(S) for _ in range(12)))
+    sim.inject(Fault.LATE, seconds=0.5, times=10, method="POST")
+    sim.inject(Fault.UNKNOWN_BEFORE, method="POST")
+    for _ in range(11):
+        client.submit(STOP_LIMIT)
+    await asyncio.sleep(0.1)
+    sweeping = asyncio.create_task(client.cancel_all(S))
+    await until(sim.open_orders)
+    sim.set_price(S, 60100)
+    assert {it.type for it in sim.open_orders()} == {"LIMIT"}
+    await until(lambda: not sim.open_orders(), 1)
+    await sweeping
