@@ -10,6 +10,7 @@ from fake_time import now
 
 import binance_orders as bo
 from binance_orders import Modification, Order, OrderInfo
+from binance_orders.sim import Fault
 
 S = "BTCUSDT"
 BIDS = (59900, 59950, 59980)  # few, so that an order often returns to an earlier price
@@ -23,6 +24,7 @@ class Placement:
 
     def __init__(self, order, serial):
         self.order, self.serial, self.tag = order, serial, order.quantity
+        self.made_at = now()
         self.result = self.handle = None
         self.seen = {}  # by order id: how far into its history the handle has shown it
         self.over = None  # why nothing of it may be open any more
@@ -253,6 +255,10 @@ class Desk:
                     for _ in range(chance.randint(0, 4)):
                         switch.beat()
                         await asyncio.sleep(chance.choice([0.5, 2, 2, 8]))
+                    if chance.random() < 0.3:  # leave just after a renewal that is held up on its way
+                        self.reordered = True
+                        self.sim.inject(Fault.UNKNOWN_LATE, path="countdownCancelAll", seconds=1.5)
+                        await self.next_renewal(switch)
                     fired = [it for it in self.truth.countdowns_fired if it > began]
                     assert failures or not fired or self.reordered, "a lapse was not reported"
                 self.disarmed = self.switches == [switch] and not self.crashed
@@ -262,6 +268,13 @@ class Desk:
                 raise
             finally:
                 self.switches.remove(switch)
+
+    async def next_renewal(self, switch):
+        injections, until = self.sim._exchange.faults.injections, now() + 3
+        injected = injections[-1]
+        while any(it is injected for it in injections) and now() < until:
+            switch.beat()
+            await asyncio.sleep(0.25)
 
     async def follow(self):
         tracker = self.client.tracker(S)

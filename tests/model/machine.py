@@ -19,6 +19,7 @@ from binance_orders.sim import Fault, SimLimits, Simulator
 from binance_orders.sim._api import order_routes
 from binance_orders.sim._api.call import Call
 from model.desk import STALE_AFTER, Desk, S
+from model.listener import Listener
 from model.trades import B, Trades
 from model.truth import Truth
 
@@ -97,8 +98,14 @@ class Machine(RuleBasedStateMachine):
         )
         self.loop.run_until_complete(client.open())
         self.desk, self.tracked = Desk(sim, truth, client), chance.random() < 0.7
-        self.trades = Trades(self.desk)
-        self.following = self.loop.create_task(self.desk.follow() if self.tracked else asyncio.sleep(0))
+        self.trades, self.listener = Trades(self.desk), Listener(self.desk)
+        self.following = self.loop.create_task(self.follow())
+
+    async def follow(self):
+        if self.tracked:
+            async with asyncio.TaskGroup() as group:
+                group.create_task(self.desk.follow())
+                group.create_task(self.listener.listen())
 
     async def listen(self):
         await self.sim.start()
@@ -206,6 +213,7 @@ class Machine(RuleBasedStateMachine):
     async def check(self):
         self.desk.check()
         self.trades.check()
+        self.listener.check()
 
     async def reopen(self, graceful):
         desk = self.desk
@@ -216,7 +224,7 @@ class Machine(RuleBasedStateMachine):
             with contextlib.suppress(bo.OrderError):
                 await desk.client.open()
                 break
-        self.following = asyncio.create_task(desk.follow() if self.tracked else asyncio.sleep(0))
+        self.following = asyncio.create_task(self.follow())
 
     async def heal(self):
         """Once the faults end, the tracker mends, a ladder is reached, the kill switch works and all calls end."""
@@ -227,6 +235,7 @@ class Machine(RuleBasedStateMachine):
         sim._server.sockets.streams_mute, self.connect_delay = False, 0.0
         await asyncio.sleep(2 * STALE_AFTER)
         desk.check()
+        self.listener.check()
         if desk.tracker is not None:
             await asyncio.wait_for(desk.tracker.wait_synced(), 120)
             desk.check()
