@@ -185,7 +185,7 @@ async def test_a_stop_needs_no_weight_and_is_covered_once_there_is_some(sim, cli
     assert client.budget().weight_1m.reserve == 40
     await at_second(sim, 0.5)
     await asyncio.sleep(1)
-    assert client.budget().weight_1m.reserve == 41
+    assert client.budget().weight_1m.reserve == 40 + 1 + 1  # to cancel the stop, and to sweep its book
 
 
 async def test_deposits_come_back_however_orders_end(sim, client):
