@@ -256,7 +256,6 @@ class Desk:
                         switch.beat()
                         await asyncio.sleep(chance.choice([0.5, 2, 2, 8]))
                     if chance.random() < 0.3:  # leave just after a renewal that is held up on its way
-                        self.reordered = True
                         self.sim.inject(Fault.UNKNOWN_LATE, path="countdownCancelAll", seconds=1.5)
                         await self.next_renewal(switch)
                     fired = [it for it in self.truth.countdowns_fired if it > began]
